@@ -1,0 +1,1 @@
+"""Check the random effects of a PyMC model."""
