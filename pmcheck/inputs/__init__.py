@@ -1,0 +1,1 @@
+"""Tables, formulas, Bambi models and model files, each turned into a ``pm.Model``."""

@@ -1,0 +1,108 @@
+"""What the text in a cell means: a missing value, a number in some notation, a truth value or a label."""
+
+import math
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pmcheck.errors import DataError, DataWarning
+
+MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", r"\N"])
+
+_SPACES = " \u00a0\u202f\u2009'’"
+
+
+def _notation(point: str, separators: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{separators}]\d{{3}})+"
+    digits = rf"(?:\d+|{grouped})(?:[{point}]\d*)?|[{point}]\d+"
+    return re.compile(rf"[-+−]?(?:(?:{digits})(?:[eE][-+−]?\d+)?|[iI]nf)", re.ASCII)
+
+
+_NUMBER = {".": _notation(".", "," + _SPACES), ",": _notation(",", "." + _SPACES)}
+_TO_PLAIN = {
+    ".": str.maketrans("−", "-", "," + _SPACES),
+    ",": str.maketrans("−,", "-.", "." + _SPACES),
+}
+_IDENTIFIER = re.compile(r"0\d+|\d{19,}", re.ASCII)
+_DECORATION = "%$€£¥()<>" + _SPACES
+
+
+def plain_number(text: str) -> float:
+    """The value of a number written with a decimal point, and NaN for any other text."""
+    try:
+        return math.nan if "_" in text else float(text.replace("−", "-"))
+    except ValueError:
+        return math.nan
+
+
+def looks_like_number(text: str) -> bool:
+    """Whether ``text`` is a number in either notation, perhaps with a currency or percent sign."""
+    bare = text.strip().strip(_DECORATION)
+    return any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
+
+
+class _Column:
+    """A column as its distinct texts, so that each is looked at once."""
+
+    def __init__(self, name: str, cells: Sequence[str] | np.ndarray) -> None:
+        self.name = name
+        codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
+        texts = [text.strip() for text in distinct]
+        present = np.array([text not in MISSING for text in texts], dtype=bool)
+        self.texts = [text for text in texts if text not in MISSING]
+        self.codes = np.where(present, np.cumsum(present) - 1, -1)[codes]
+        self.marks = [mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, self.texts))]
+
+    def example(self) -> str | None:
+        """A cell whose value depends on which mark is the decimal one."""
+        return next((text for text in self.texts if "." in text or "," in text), None)
+
+    def values(self, mark: str | None) -> pd.Series:
+        values: np.ndarray | pd.api.extensions.ExtensionArray
+        whole = not any(text.strip("+-0123456789") for text in self.texts)
+        if self.texts and all(text.upper() in ("TRUE", "FALSE") for text in self.texts):
+            values = np.array([text.upper() == "TRUE" for text in self.texts])
+            values = pd.array(values, dtype="boolean") if (self.codes < 0).any() else values
+        elif mark is None or (whole and any(_IDENTIFIER.fullmatch(text.lstrip("+-")) for text in self.texts)):
+            values = np.array(self.texts, dtype=object)
+        elif whole and self.texts:
+            values = np.array([int(text) for text in self.texts], dtype=np.int64)
+            # A missing cell makes the column floating point, which would merge long ids.
+            values = pd.array(values, dtype="Int64") if (self.codes < 0).any() and abs(values).max() > 2**53 else values
+        else:
+            values = np.array([float(text.translate(_TO_PLAIN[mark])) for text in self.texts])
+        return pd.Series(pd.api.extensions.take(values, self.codes, allow_fill=True))
+
+
+def typed_table(names: list[str], cells: np.ndarray, decimal: str | None, semicolons: bool = False) -> pd.DataFrame:
+    """Give each column of text its type. A column that is not numbers throughout stays text."""
+    columns = [_Column(name, cells[:, j]) for j, name in enumerate(names)]
+    shown = {column.marks[0] for column in columns if len(column.marks) == 1}
+    return pd.DataFrame({column.name: column.values(_mark(column, decimal, shown, semicolons)) for column in columns})
+
+
+def _mark(column: _Column, decimal: str | None, shown: set[str], semicolons: bool) -> str | None:
+    """A column's decimal mark: the one asked for, the only one that fits it, or the one that other columns show."""
+    if decimal is not None:
+        return decimal if decimal in column.marks else None
+    if len(column.marks) < 2:
+        return column.marks[0] if column.marks else None
+    example = column.example()
+    if example is None:
+        return "."
+    mark = "," if "," in example else "."
+    usual = "," if semicolons else "."
+    if shown == {mark} or (not shown and mark == usual):
+        return mark
+    if shown == {usual} or (not shown and mark == "."):
+        role = "separate thousands" if shown else "mark decimals"
+        message = f"`{column.name}` has numbers such as {example}, where {mark!r} is taken to {role}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+        return usual if shown else mark
+    raise DataError(
+        f"`{column.name}` has numbers such as {example}, where {mark!r} may mark decimals or thousands. Save the "
+        "table with decimal points and no thousands separators, or give read_table() decimal='.' or decimal=','."
+    )

@@ -1,0 +1,125 @@
+"""Design matrices and groupings, with R's treatment contrasts and R's column labels."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pmcheck.errors import DataError, IdentifiabilityWarning
+from pmcheck.inputs.columns import Columns, Factor
+from pmcheck.inputs.expressions import Value, evaluate, evaluate_labels
+from pmcheck.inputs.syntax import Node
+from pmcheck.inputs.terms import Predictor, Term, label
+
+MAX_COLUMNS = 1_000
+MAX_CELLS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Design:
+    """A matrix with a label for each column. An intercept is the first column."""
+
+    matrix: np.ndarray
+    labels: list[str]
+    intercept: bool
+
+
+def design(predictor: Predictor, columns: Columns, max_columns: int = MAX_COLUMNS) -> Design:
+    """The matrix that R's ``model.matrix`` gives."""
+    values = {variable: evaluate(variable, columns) for variable in dict.fromkeys(predictor.variables())}
+    for variable, value in values.items():
+        if isinstance(value, Factor) and len(value.levels) < 2:
+            raise DataError(f"`{variable.text}` is {value.levels[0]!r} in every row, so it has no effect to estimate.")
+    limit = min(max_columns, MAX_CELLS // len(columns))
+    found = [("Intercept", np.ones(len(columns)))] if predictor.intercept else []
+    for term, contrasts in zip(predictor.terms, _contrasts(predictor, values), strict=True):
+        width = math.prod(_width(values[variable]) - (variable in contrasts) for variable in term)
+        if len(found) + width > limit:
+            raise DataError(
+                f"`{label(term)}` makes {width:,} columns, which takes the design past its limit of {limit:,}. "
+                "A column with many categories is usually a grouping, as in (1 | id)."
+            )
+        block, *others = (_coded(variable, values[variable])[variable in contrasts :] for variable in term)
+        for other in others:
+            block = [(f"{a}:{b}", x * y) for b, y in other for a, x in block]
+        found += block
+    matrix = np.array([column for _, column in found], dtype=float).reshape(len(found), len(columns)).T
+    if not (np.abs(matrix) < 1e100).all():
+        raise DataError("A product of covariates is beyond 1e100. Rescale them.")
+    return Design(np.ascontiguousarray(matrix), distinct([name for name, _ in found]), predictor.intercept)
+
+
+def _contrasts(predictor: Predictor, values: dict[Node, Value]) -> list[set[Node]]:
+    """For each term, the factors that lose their first level because earlier columns already stand for it."""
+    result: list[set[Node]] = []
+    earlier: list[set[Node]] = []
+    has_constant = predictor.intercept
+    for term in predictor.terms:
+        factors = [variable for variable in term if isinstance(values[variable], Factor)]
+        covered = {f for f in factors if len(term) == 1 or any(set(term) - {f} <= other for other in earlier)}
+        if factors and not has_constant:
+            covered.discard(factors[0])
+            has_constant = True
+        result.append(covered)
+        earlier.append(set(term))
+    return result
+
+
+def _width(value: Value) -> int:
+    return len(value.levels) if isinstance(value, Factor) else math.prod(value.shape[1:])
+
+
+def _coded(variable: Node, value: Value) -> list[tuple[str, np.ndarray]]:
+    if isinstance(value, Factor):
+        return [(variable.text + level, value.codes == i) for i, level in enumerate(value.levels)]
+    if _width(value) == 1:
+        return [(variable.text, value.ravel())]
+    return [(f"{variable.text}{i + 1}", column) for i, column in enumerate(value.T)]
+
+
+def distinct(names: list[str]) -> list[str]:
+    """``names``, with a number added to each repeat."""
+    seen: dict[str, None] = {}
+    for name in names:
+        candidate, count = name, 1
+        while candidate in seen:
+            count += 1
+            candidate = f"{name}_{count}"
+        seen[candidate] = None
+    return list(seen)
+
+
+def full_rank(full: Design) -> Design:
+    """Drop, with a warning, each column that the earlier ones determine, as lme4 does."""
+    if not full.labels:
+        return full
+    triangle = np.linalg.qr(full.matrix, mode="r")
+    basis = np.empty((len(triangle), 0))
+    kept = np.zeros(len(full.labels), dtype=bool)
+    for j, column in enumerate(triangle.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        kept[j] = np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column)
+        if kept[j]:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    if kept.all():
+        return full
+    labels = np.array(full.labels, dtype=object)
+    dropped = ", ".join(f"`{name}`" for name in labels[~kept])
+    message = f"Dropped {dropped} from the fixed effects: constant, or collinear with earlier terms."
+    warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
+    return Design(full.matrix[:, kept], list(labels[kept]), full.intercept)
+
+
+def grouping(group: Term, columns: Columns) -> Factor:
+    """The combinations of a grouping's variables that occur."""
+    result, *others = (evaluate_labels(variable, columns) for variable in group)
+    for other in others:
+        n = len(other.levels)
+        codes, pairs = pd.factorize(result.codes * n + other.codes, sort=True)
+        result = Factor(codes, [f"{result.levels[pair // n]}:{other.levels[pair % n]}" for pair in pairs.tolist()])
+    if len(result.levels) < 2:
+        raise DataError(f"`{label(group)}` is {result.levels[0]!r} in every row. Random effects need several groups.")
+    return Factor(result.codes.astype(np.int64), distinct(result.levels))

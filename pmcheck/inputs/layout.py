@@ -1,0 +1,127 @@
+"""Finding the table in a text file or a sheet: its separator, its header and its rows."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmcheck.errors import DataError, DataWarning
+from pmcheck.inputs.cells import looks_like_number
+
+Row = tuple[int, list[str]]
+"""A line number and the cells on that line."""
+
+_SAMPLE = 200
+_TOTALS = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+
+
+def split(text: str) -> tuple[list[Row], str]:
+    """The rows of a delimited text that are not blank, and its separator."""
+    if declared := re.match(r'"?sep=([,;\t|])"?(?=[\r\n])', text):
+        return list(_rows(text[declared.end() :], declared[1])), declared[1]
+    scores = {separator: _regularity(text[:1_000_000], separator) for separator in "\t;,|"}
+    separator = max(scores, key=scores.__getitem__)
+    if scores[separator] < 0.5 < _regularity(text[:1_000_000], " "):
+        separator = " "
+    return list(_rows(text, separator)), separator
+
+
+def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
+    if separator != " " and '" ' in text:  # padding after a closing quote
+        text = re.sub(rf'" +(?=[{separator}\r\n]|\Z)', '"', text)
+    lines = io.StringIO(text, newline=None)
+    source = map(str.strip, lines) if separator == " " else lines
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
+    start = 1
+    try:
+        for cells in reader:
+            if "".join(cells).strip():
+                yield start, cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise DataError(f"Line {start} cannot be read ({error}). Look for an unmatched quotation mark.") from None
+
+
+def _regularity(text: str, separator: str) -> float:
+    """The share of lines with the usual number of cells, where lines that ``separator`` does not split count none."""
+    widths = [len(cells) for _, cells in itertools.islice(_rows(text, separator, strict=False), _SAMPLE)]
+    if not any(width > 1 for width in widths):
+        return 0.0
+    share = Counter(width for width in widths if width > 1).most_common(1)[0][1] / len(widths)
+    # Decimal commas can split lines evenly too, so a tab or semicolon on most lines wins.
+    return share + (separator in "\t;" and sum(width > 1 for width in widths) > len(widths) / 2)
+
+
+def find_table(rows: list[Row]) -> tuple[list[str], np.ndarray]:
+    """The column names and the cells under them. Whatever else the rows hold is left out with a warning."""
+    if not rows:
+        raise DataError("The file is empty.")
+    start = _header_position(rows)
+    _skip(rows[:start], "above the header")
+    line, header = rows[start]
+    names = [" ".join(cell.split()) for cell in header]
+    if all(looks_like_number(name) for name in names if name):
+        raise DataError(f"Line {line} should name the columns, but holds numbers. Add a header row.")
+    body = rows[start + 1 :]
+    end = len(body)
+    while end > 1 and _is_footer(body[end - 1][1], body[end - 2][1], len(names)):
+        end -= 1
+    _skip(body[end:], "below the table")
+    _skip([row for row in body[:end] if row[1] == header], "that repeat the header")
+    body = [row for row in body[:end] if row[1] != header]
+    if not body:
+        raise DataError(f"The file has a header on line {line} but no rows under it.")
+    cells = _rectangle(body, len(names))
+    used = [j for j, name in enumerate(names) if name or any(map(str.strip, cells[:, j]))]
+    names = [names[j] or f"column {j + 1}" for j in used]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"The header on line {line} has more than one column called `{repeated[0]}`. Rename one.")
+    return names, cells[:, used]
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _header_position(rows: list[Row]) -> int:
+    """The header is the first line that is about as full as the data, or the last wordy line before the numbers."""
+    sample = [_filled(cells) for _, cells in rows[:_SAMPLE]]
+    usual = max(Counter(map(len, sample)).items(), key=lambda item: item[::-1])[0]
+    enough = max(usual - 1, min(usual, 2))  # row names have no heading
+    first = next(i for i, cells in enumerate(sample) if len(cells) >= enough)
+    numeric = next((i for i in range(first, len(sample)) if any(map(looks_like_number, sample[i]))), first)
+    if first and len(sample[first - 1]) > 1 and numeric == first:
+        return first - 1
+    return max(range(first, max(numeric, first + 1)), key=lambda i: min(len(sample[i]), usual))
+
+
+def _is_footer(cells: list[str], above: list[str], width: int) -> bool:
+    first, *rest = _filled(cells)
+    if _TOTALS.fullmatch(first):
+        return first not in _filled(above)
+    return not rest and not looks_like_number(first) and " " in first and width > 1 and bool(cells[0].strip())
+
+
+def _skip(rows: list[Row], where: str) -> None:
+    if rows:
+        line, cells = rows[0]
+        text = " ".join(_filled(cells))[:60]
+        warnings.warn(f"Skipped {len(rows):,} line(s) {where}, from line {line}: {text!r}.", DataWarning, stacklevel=2)
+
+
+def _rectangle(body: list[Row], width: int) -> np.ndarray:
+    for line, cells in body:
+        if len(cells) != width:
+            if len(cells) < width or _filled(cells[width:]):
+                raise DataError(
+                    f"Line {line} has {len(cells)} cells, but the header has {width}. "
+                    "Look for a missing separator, or one inside a value that is not in quotation marks."
+                )
+            del cells[width:]
+    return np.array([cells for _, cells in body], dtype=object)

@@ -1,0 +1,166 @@
+"""R's formula grammar: text in, syntax tree out. Nothing is evaluated here.
+
+The parser in ``formulae`` has no ``||``, ``^`` or ``%in%`` and reads ``-x**2`` as ``(-x)**2``, so it cannot give
+lme4's meaning.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pmcheck.errors import DataError
+
+MAX_LENGTH = 5_000
+MAX_CHAIN = 300
+MAX_NESTING = 50
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    | (?P<name>(?:[^\W\d]|\.)[\w.]*)
+    | `(?P<quoted>[^`]+)`
+    | (?P<string>"[^"]*"|'[^']*')
+    | (?P<symbol>\|\||\*\*|%in%|[=!<>]=|[-+*/:^~|&!<>(),=])
+    | (?P<other>\S)
+    )""",
+    re.VERBOSE,
+)
+_PRECEDENCE = {
+    **{"~": 1, "|": 2, "||": 2, "&": 3},
+    **dict.fromkeys(["==", "!=", "<", "<=", ">", ">="], 5),
+    **{"+": 6, "-": 6, "*": 7, "/": 7, "%in%": 8, ":": 9, "^": 11},
+}
+_PREFIX_PRECEDENCE = {"!": 4, "+": 10, "-": 10}
+
+
+@dataclass(frozen=True)
+class Node:
+    """A piece of a formula. Two pieces are equal when they print the same.
+
+    ``kind`` is ``name``, ``number``, ``string``, ``call``, ``keyword``, ``brackets``, ``prefix`` or ``infix``, and
+    ``head`` is the name, the literal, the function or the operator.
+    """
+
+    kind: str
+    head: str
+    text: str
+    args: tuple["Node", ...] = field(default=(), compare=False, repr=False)
+    depth: int = field(default=0, compare=False, repr=False)
+
+    def is_infix(self, *operators: str) -> bool:
+        return self.kind == "infix" and self.head in operators
+
+    def is_call(self, *functions: str) -> bool:
+        return self.kind == "call" and self.head in functions
+
+    def names(self) -> Iterator[str]:
+        """The columns that this piece mentions."""
+        if self.kind == "name":
+            yield self.head
+        for arg in self.args:
+            yield from arg.names()
+
+
+def parse(formula: str) -> Node:
+    """The syntax tree of ``formula``."""
+    if not isinstance(formula, str):
+        raise DataError(f"The formula must be text such as 'y ~ x + (1 | id)', not {type(formula).__name__}.")
+    if len(formula) > MAX_LENGTH:
+        raise DataError(f"The formula is too long: {len(formula):,} characters, and the limit is {MAX_LENGTH:,}.")
+    parser = _Parser(formula)
+    tree = parser.expression()
+    if parser.token.kind != "end":
+        raise parser.unexpected("an operator")
+    return tree
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+
+
+class _Parser:
+    """Precedence climbing, with R's table of operators."""
+
+    def __init__(self, formula: str) -> None:
+        self.tokens = [_Token("end", "", len(formula))]
+        for match in reversed(list(_TOKEN.finditer(formula.rstrip()))):
+            kind = str(match.lastgroup)
+            self.tokens.append(_Token(kind, "^" if match[kind] == "**" else match[kind], match.start(kind)))
+        self.nesting = 0
+
+    @property
+    def token(self) -> _Token:
+        return self.tokens[-1]
+
+    def accept(self, symbol: str) -> bool:
+        found = self.token[:2] == ("symbol", symbol)
+        if found:
+            self.tokens.pop()
+        return found
+
+    def close(self) -> None:
+        if not self.accept(")"):
+            raise self.unexpected("a closing bracket")
+
+    def unexpected(self, wanted: str) -> DataError:
+        if self.token.kind == "end":
+            return DataError(f"The formula ends where {wanted} is expected.")
+        return DataError(
+            f"The formula has {self.token.text!r} at character {self.token.start + 1}, where {wanted} is expected. "
+            "A column name with spaces or symbols goes in backticks."
+        )
+
+    def expression(self, above: int = 0) -> Node:
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            raise DataError(f"The formula is nested more than {MAX_NESTING} levels deep.")
+        left = self.operand()
+        while self.token.kind == "symbol" and _PRECEDENCE.get(self.token.text, 0) > above:
+            operator = self.tokens.pop().text
+            right = self.expression(_PRECEDENCE[operator] - (operator == "^"))
+            gap = "" if operator in ("^", ":", "/") else " "
+            left = _branch("infix", operator, f"{left.text}{gap}{operator}{gap}{right.text}", left, right)
+        self.nesting -= 1
+        return left
+
+    def operand(self) -> Node:
+        kind, text, _ = self.token
+        if self.accept("("):
+            inner = self.expression()
+            self.close()
+            return _branch("brackets", "(", f"({inner.text})", inner)
+        if text in _PREFIX_PRECEDENCE and self.accept(text):
+            inner = self.expression(_PREFIX_PRECEDENCE[text])
+            return _branch("prefix", text, text + inner.text, inner)
+        if kind in ("symbol", "other", "end"):
+            raise self.unexpected("a term")
+        self.tokens.pop()
+        if kind == "name" and self.accept("("):
+            args = self.arguments()
+            return _branch("call", text, f"{text}({', '.join(arg.text for arg in args)})", *args)
+        if kind == "string":
+            return Node("string", text[1:-1], f'"{text[1:-1]}"')
+        if kind == "name" and text in ("TRUE", "FALSE", "True", "False"):
+            return Node("number", str(int(text[0] == "T")), text)
+        return Node("name" if kind == "quoted" else kind, text, text)
+
+    def arguments(self) -> list[Node]:
+        args: list[Node] = []
+        while not args or self.accept(","):
+            arg = self.expression()
+            if arg.kind == "name" and self.accept("="):
+                value = self.expression()
+                arg = _branch("keyword", arg.head, f"{arg.head} = {value.text}", value)
+            args.append(arg)
+        self.close()
+        return args
+
+
+def _branch(kind: str, head: str, text: str, *args: Node) -> Node:
+    depth = 1 + max(arg.depth for arg in args)
+    if depth > MAX_CHAIN:
+        raise DataError(f"The formula is too long: it chains more than {MAX_CHAIN} operators.")
+    return Node(kind, head, text, args, depth)
