@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 
@@ -26,6 +27,7 @@ _TO_PLAIN = {
     ".": str.maketrans("−", "-", "," + _SPACES),
     ",": str.maketrans("−,", "-.", "." + _SPACES),
 }
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _IDENTIFIER = re.compile(r"0\d+|\d{19,}", re.ASCII)
 _DECORATION = "%$€£¥()<>" + _SPACES
 
@@ -44,13 +46,20 @@ def looks_like_number(text: str) -> bool:
     return any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
 
 
+def _normal(text: str) -> str:
+    """One spelling for accented letters, and plain digits for the full-width ones of East Asian keyboards."""
+    text = unicodedata.normalize("NFC", text.strip())
+    narrow = text.translate(_FULL_WIDTH)
+    return narrow if looks_like_number(narrow) else text
+
+
 class _Column:
     """A column as its distinct texts, so that each is looked at once."""
 
     def __init__(self, name: str, cells: Sequence[str] | np.ndarray) -> None:
         self.name = name
         codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
-        texts = [text.strip() for text in distinct]
+        texts = [text.strip() if text.isascii() else _normal(text) for text in distinct]
         present = np.array([text not in MISSING for text in texts], dtype=bool)
         self.texts = [text for text in texts if text not in MISSING]
         self.codes = np.where(present, np.cumsum(present) - 1, -1)[codes]

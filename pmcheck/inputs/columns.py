@@ -125,14 +125,14 @@ class Columns:
             return labels
         if np.array([looks_like_number(level) for level in labels.levels])[labels.codes].mean() > 0.5:
             return self.numbers(name)
-        _warn_of_case(name, labels.levels)
+        _warn_of_lookalikes(name, labels.levels)
         return labels
 
 
-def _warn_of_case(name: str, levels: list[str]) -> None:
+def _warn_of_lookalikes(name: str, levels: list[str]) -> None:
     first: dict[str, str] = {}
     for level in levels:
-        if (other := first.setdefault(level.strip().casefold(), level)) != level:
+        if (other := first.setdefault(_fold(level).rstrip("."), level)) != level:
             message = f"`{name}` has both {other!r} and {level!r}, which count as different categories."
             warnings.warn(message, DataWarning, stacklevel=2)
             return

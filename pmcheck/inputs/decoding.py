@@ -1,6 +1,7 @@
 """From the bytes of a text file to its characters."""
 
 import codecs
+import re
 import warnings
 
 import charset_normalizer
@@ -14,7 +15,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gb18030"]
+_LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257"]
+_OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "gb18030"]
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -47,17 +49,17 @@ def _marked(raw: bytes) -> str | None:
 def _guess(raw: bytes) -> str:
     if b"\0" in raw:
         return raw.decode("latin-1")
-    sample = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:500])
-    matches = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)
-    # A few accented letters fit many code pages, so the commonest one stands unless it reads worse.
-    best = matches.best()
-    western = best is None or any("cp1252" in m.could_be_from_charset and m.chaos <= best.chaos for m in matches)
-    for encoding in ["cp1252" if western or best is None else best.encoding, "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeError:
-            continue
-        break
+    lenient = raw.decode("utf-8", errors="replace")
+    invalid = lenient.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > invalid:
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise DataError(f"The file is UTF-8 except for a damaged character on line {line}. Type that cell again.")
+    encoding = _code_page(b"\n".join([line for line in raw.splitlines() if not line.isascii()][:500]))
+    try:
+        text = raw.decode(encoding)
+    except UnicodeError:
+        encoding = "latin-1"
+        text = raw.decode(encoding)
     example = next(line for line in text.split("\n") if not line.isascii()).strip()[:60]
     message = (
         f"The file is not UTF-8 and was read as {encoding}, as in {example!r}. "
@@ -65,3 +67,15 @@ def _guess(raw: bytes) -> str:
     )
     warnings.warn(message, DataWarning, stacklevel=2)
     return text
+
+
+def _code_page(sample: bytes) -> str:
+    # Accented letters stand alone among plain ones, where other scripts come in runs.
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    pages = _LATIN_PAGES if sum(map(len, runs)) < 2 * len(runs) else _OTHER_PAGES
+    matches = charset_normalizer.from_bytes(sample, cp_isolation=pages)
+    best = matches.best()
+    # A few accented letters fit many code pages, so the commonest one stands unless it reads worse.
+    if best is None or any("cp1252" in match.could_be_from_charset and match.chaos <= best.chaos for match in matches):
+        return "cp1252"
+    return best.encoding

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmcheck.errors import DataError, DataWarning
-from pmcheck.inputs.cells import looks_like_number
+from pmcheck.inputs.cells import MISSING, looks_like_number
 
 Row = tuple[int, list[str]]
 """A line number and the cells on that line."""
@@ -69,6 +69,8 @@ def find_table(rows: list[Row]) -> tuple[list[str], np.ndarray]:
     if all(looks_like_number(name) for name in names if name):
         raise DataError(f"Line {line} should name the columns, but holds numbers. Add a header row.")
     body = rows[start + 1 :]
+    if _holds_units(body):
+        _skip([body.pop(0)], "of units under the header")
     end = len(body)
     while end > 1 and _is_footer(body[end - 1][1], body[end - 2][1], len(names)):
         end -= 1
@@ -101,6 +103,19 @@ def _header_position(rows: list[Row]) -> int:
     return max(range(first, max(numeric, first + 1)), key=lambda i: min(len(sample[i]), usual))
 
 
+def _holds_units(body: list[Row]) -> bool:
+    """Whether the first row has no numbers, and has words over several columns of numbers."""
+    if len(body) < 3 or any(map(looks_like_number, body[0][1])):
+        return False
+    columns = zip(*(cells for _, cells in body[:_SAMPLE]), strict=False)
+    present = ([cell for cell in column if cell.strip() not in MISSING] for column in columns if _is_word(column[0]))
+    return sum(len(cells) > 1 and all(map(looks_like_number, cells[1:])) for cells in present) > 1
+
+
+def _is_word(cell: str) -> bool:
+    return cell.strip() not in MISSING and not looks_like_number(cell)
+
+
 def _is_footer(cells: list[str], above: list[str], width: int) -> bool:
     first, *rest = _filled(cells)
     if _TOTALS.fullmatch(first):
@@ -120,7 +135,7 @@ def _rectangle(body: list[Row], width: int) -> np.ndarray:
         if len(cells) != width:
             if len(cells) < width or _filled(cells[width:]):
                 raise DataError(
-                    f"Line {line} has {len(cells)} cells, but the header has {width}. "
+                    f"Line {line} has {len(cells)} cell(s), but the header has {width}. "
                     "Look for a missing separator, or one inside a value that is not in quotation marks."
                 )
             del cells[width:]

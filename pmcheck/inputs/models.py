@@ -50,7 +50,7 @@ def _from_bambi(model: Any) -> tuple[pm.Model, str | None]:
                 model.build()
         except Exception as error:
             raise UnsupportedModelError(f"Bambi could not build the model: {error}") from error
-    response = model.response_component.term
+    response = model.response_term if hasattr(model, "response_term") else model.response_component.term
     return model.backend.model, next((why for flag, why in _UNFAITHFUL.items() if getattr(response, flag)), None)
 
 
