@@ -72,7 +72,7 @@ def _guess(raw: bytes) -> str:
 def _code_page(sample: bytes) -> str:
     # Accented letters stand alone among plain ones, where other scripts come in runs.
     runs = re.findall(rb"[\x80-\xff]+", sample)
-    pages = _LATIN_PAGES if sum(map(len, runs)) < 2 * len(runs) else _OTHER_PAGES
+    pages = _LATIN_PAGES if sum(map(len, runs)) < 3 * len(runs) else _OTHER_PAGES
     matches = charset_normalizer.from_bytes(sample, cp_isolation=pages)
     best = matches.best()
     # A few accented letters fit many code pages, so the commonest one stands unless it reads worse.

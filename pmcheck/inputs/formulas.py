@@ -120,11 +120,12 @@ def _random_effects(group: str, dim: str, clusters: Factor, blocks: list[Design]
     """What each effect of one grouping adds to the linear predictor."""
     model = pm.modelcontext(None)
     model.add_coord(dim, clusters.levels)
+    index = pt.constant(clusters.codes)  # pytensor would loop over a NumPy index in Python
     labels = distinct([name for block in blocks for name in block.labels])
     scales = [priors.coefficient_scales(block, unit) for block in blocks]
     if len(labels) == 1:
         sd = pm.HalfNormal(_free_name(f"sd_{group}"), scales[0][0])
-        effect = (pm.Normal(_free_name(f"z_{group}"), dims=dim) * sd)[clusters.codes]
+        effect = (pm.Normal(_free_name(f"z_{group}"), dims=dim) * sd)[index]
         return [effect if blocks[0].intercept else effect * blocks[0].matrix[:, 0]]
 
     model.add_coord(effect_dim := _free_name(f"{group}_effect"), labels)
@@ -134,10 +135,7 @@ def _random_effects(group: str, dim: str, clusters: Factor, blocks: list[Design]
     else:
         effects = z @ _cholesky(group, scales).T
     slopes = [column for block in blocks for column in block.matrix.T]
-    return [
-        effects[clusters.codes, j] if (slope == 1).all() else effects[clusters.codes, j] * slope
-        for j, slope in enumerate(slopes)
-    ]
+    return [effects[index, j] if (slope == 1).all() else effects[index, j] * slope for j, slope in enumerate(slopes)]
 
 
 def _cholesky(group: str, scales: list[np.ndarray]) -> Any:

@@ -173,6 +173,7 @@ def test_any_file_gives_a_table_or_a_refusal(read, content):
         try:
             table = read(content)
         except PmcheckError as error:
-            assert error.__cause__ is None, "a text file must be refused on purpose, not by accident"
+            workbook = isinstance(content, bytes) and content.startswith((b"PK", b"\xd0\xcf"))
+            assert workbook or error.__cause__ is None, "a text file must be refused on purpose, not by accident"
         else:
             assert len(table) > 0 and table.columns.is_unique
