@@ -95,7 +95,7 @@ def full_rank(full: Design) -> Design:
     """Drop, with a warning, each column that the earlier ones determine, as lme4 does."""
     if not full.labels:
         return full
-    triangle = np.linalg.qr(full.matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(full.matrix, mode="r"))
     basis = np.empty((len(triangle), 0))
     kept = np.zeros(len(full.labels), dtype=bool)
     for j, column in enumerate(triangle.T):

@@ -75,7 +75,7 @@ def evaluate(node: Node, columns: Columns) -> Value:
     value = np.full(len(columns), value) if value.ndim == 0 else value
     if value.dtype == bool:
         return factor(value)
-    bad = ~(np.abs(value) < 1e100).reshape(len(value), -1).all(axis=1)
+    bad = ~np.asarray((np.abs(value) < 1e100).reshape(len(value), -1).all(axis=1))
     if bad.any():
         raise DataError(f"`{node.text}` is infinite, undefined or beyond 1e100 in {columns.where(bad)}.")
     return value
