@@ -1,0 +1,1 @@
+"""Case studies and simulation designs, as plain PyMC."""

@@ -1,0 +1,186 @@
+"""Null distributions without refits, from clusters simulated at the estimate.
+
+An indicator m is regressed on the score s over the simulated clusters. What is left, m − Γ′s, has the same null
+distribution at any consistent estimate as at the truth.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pmcheck.checks.base import Group, NotApplicable, Test, pieces
+from pmcheck.checks.chisquare import log_sf, log_weighted_sf
+from pmcheck.marginal.fit import Fit
+from pmcheck.marginal.state import State, scaled_inverse
+
+CLUSTERS = 12_000
+MAX_ROWS = 2_000_000
+DRAWS = 3999
+TAIL = 20
+"""Beyond the draws' largest `TAIL`, a p-value follows the χ² tail from there."""
+RANK_TOLERANCE = 1e-6
+RESAMPLE = True
+
+
+class Pool:
+    """Simulated clusters on the observed design, and made-up data sets that are drawn from them."""
+
+    def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
+        state, h = fit.state, fit.hierarchy
+        n = h.n_clusters
+        copies = max(1, min(math.ceil(CLUSTERS / n), MAX_ROWS // len(h.design)))
+        y = np.array([state.integrator.simulate(state.theta, rng) for _ in range(copies)])
+        kept = np.sort(rng.choice(n, 2 * CLUSTERS, replace=False)) if n > 2 * CLUSTERS else None
+        self.state = State(state.integrator, state.theta, state.integrator.sampler(y, kept))
+        self.n_clusters, self._rng = n, rng
+
+    @functools.cached_property
+    def _score_inverse(self) -> np.ndarray:
+        return scaled_inverse(self.state.outer_product)
+
+    def follows_likelihood(self) -> bool:
+        """Scores have mean zero only if the draws come from the density that was fitted."""
+        mean, n = self.state.sample.mean(self.state.scores), self.state.n_clusters
+        finite = np.isfinite(self.state.logliks).all()
+        return bool(finite and log_sf(n * mean @ self._score_inverse @ mean, len(mean)) > math.log(1e-15))
+
+    def residuals(self, indicators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Γ, and m − Γ′s for each unit."""
+        scores, sample = self.state.scores, self.state.sample
+        regression = self._score_inverse @ ((scores.T * sample.count) @ indicators) / sample.n_clusters
+        return regression, indicators - scores @ regression
+
+    @functools.cached_property
+    def _picks(self) -> sparse.csr_array:
+        """A row for each made-up data set. Past 1000 clusters, more would only bring their sum closer to normal."""
+        size, sample = min(self.n_clusters, 1000), self.state.sample
+        units = sample.unit_of[self._rng.integers(sample.n_clusters, size=DRAWS * size)]
+        weights = np.full(len(units), 1 / math.sqrt(size))
+        return sparse.csr_array((weights, units, np.arange(DRAWS + 1) * size), shape=(DRAWS, len(sample)))
+
+    def sums(self, residuals: np.ndarray) -> np.ndarray:
+        """Draws of √N times the mean, from the same data sets for every test."""
+        if not RESAMPLE:
+            s = self.state.sample
+            if not hasattr(self, "_g"):
+                self._g = self._rng.standard_normal((DRAWS, len(s)), dtype=np.float32) * np.sqrt(
+                    s.count / s.n_clusters
+                ).astype(np.float32)
+            return self._g @ (residuals - s.mean(residuals)).astype(np.float32)
+        return self._picks @ (residuals - self.state.sample.mean(residuals))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One group's indicators, with the map that makes them independent with unit variance under the model."""
+
+    group: Group
+    whitening: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Turns a fit's indicators into a statistic, and knows that statistic's distribution under the model."""
+
+    regression: np.ndarray
+    blocks: list[Block]
+    draws: np.ndarray
+    n_clusters: int
+    eigenvalues: np.ndarray | None = None
+    """For a Euclidean test, the weights of its χ²₁ terms."""
+
+    def residual(self, test: Test, state: State) -> np.ndarray:
+        return test.mean(state) - state.sample.mean(state.scores) @ self.regression
+
+    def by_group(self, residual: np.ndarray, n: int) -> np.ndarray:
+        if self.eigenvalues is not None:
+            return np.array([n * np.mean(residual**2)])
+        return np.array([n * np.sum((residual[list(b.group.columns)] @ b.whitening) ** 2) for b in self.blocks])
+
+    def statistic(self, test: Test, state: State) -> float:
+        return float(self.by_group(self.residual(test, state), state.n_clusters).max())
+
+    def log_limit(self, statistic: float) -> float:
+        """The log p-value in the normal limit; for several groups, Bonferroni's bound on it."""
+        if self.eigenvalues is not None:
+            return log_weighted_sf(statistic, self.eigenvalues)
+        return min(0.0, float(np.logaddexp.reduce([log_sf(statistic, b.whitening.shape[1]) for b in self.blocks])))
+
+    def log_p(self, statistic: float) -> float:
+        larger = int((self.draws >= statistic).sum())
+        if larger >= TAIL:
+            return math.log((1 + larger) / (1 + len(self.draws)))
+        edge = float(np.sort(self.draws)[-TAIL])
+        beyond = math.log((1 + TAIL) / (1 + len(self.draws))) + self.log_limit(statistic) - self.log_limit(edge)
+        return (
+            max(beyond, math.log(larger / (1 + len(self.draws))))
+            if larger
+            else min(beyond, -math.log(1 + len(self.draws)))
+        )
+
+
+def _principal(weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The leading eigenvalues and eigenvectors of W′W. Smooth curves need few, and a sketch finds those cheaply."""
+    total = np.einsum("ij,ij->", weighted, weighted)
+    for size in (48, weighted.shape[1]):
+        basis = np.eye(size)
+        if size < weighted.shape[1]:
+            sketch = weighted @ np.random.default_rng(0).standard_normal((weighted.shape[1], size))
+            basis = np.linalg.qr(weighted.T @ np.linalg.qr(sketch)[0])[0]
+        elif size > weighted.shape[1]:
+            continue
+        projected = weighted @ basis if size < weighted.shape[1] else weighted
+        values, vectors = np.linalg.eigh(projected.T @ projected)
+        if values.sum() > (1 - 1e-4) * total:
+            break
+    kept = np.cumsum(values) > 1e-4 * total
+    return values[kept], basis @ vectors[:, kept]
+
+
+def references(tests: dict[str, Test], pool: Pool) -> dict[str, Reference | NotApplicable]:
+    """A reference for each test that has indicators, or the reason why it can have none."""
+    wanted = {name: test.indicators for name, test in tests.items() if test.indicators is not None}
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
+    for part in pieces(pool.state):
+        for name, indicators in wanted.items():
+            parts[name].append(indicators(part))
+    found: dict[str, Reference | NotApplicable] = {}
+    for name in wanted:
+        try:
+            found[name] = _reference(tests[name], np.vstack(parts.pop(name)), pool)
+        except NotApplicable as reason:
+            found[name] = reason
+    return found
+
+
+def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference:
+    if not np.isfinite(indicators).all():
+        raise NotApplicable("its indicators are not finite for some simulated clusters")
+    root_weight = np.sqrt(pool.state.sample.count / pool.state.n_clusters)[:, None]
+    regression, residuals = pool.residuals(indicators)
+    if test.euclidean:
+        k = indicators.shape[1]
+        values, vectors = _principal(root_weight * residuals)
+        if not values.sum() > RANK_TOLERANCE**2 * k:
+            raise NotApplicable(test.degenerate)
+        return Reference(
+            regression, [], (pool.sums(residuals @ vectors) ** 2).sum(axis=1) / k, pool.n_clusters, values / k
+        )
+    blocks, draws = [], []
+    spread = np.linalg.norm(root_weight * indicators, axis=0)
+    for group in test.groups or [Group(range(indicators.shape[1]))]:
+        columns = list(group.columns)
+        scale = np.where(spread[columns] > 0, spread[columns], np.inf)  # an entry can vanish exactly
+        scaled = root_weight * residuals[:, columns] / scale
+        values, vectors = np.linalg.eigh(scaled.T @ scaled)
+        if (kept := values > RANK_TOLERANCE).any():
+            blocks.append(Block(group, vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]))
+            draws.append((pool.sums(residuals[:, columns] @ blocks[-1].whitening) ** 2).sum(axis=1))
+    if not blocks:
+        raise NotApplicable(test.degenerate)
+    return Reference(regression, blocks, np.max(draws, axis=0), pool.n_clusters)

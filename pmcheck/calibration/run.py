@@ -1,0 +1,194 @@
+"""Run checks on a fit and give each a p-value."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pmcheck.calibration import parallel
+from pmcheck.calibration.bootstrap import Replicate, bootstrap_p, measured, stream
+from pmcheck.calibration.combine import WEIGHTS, smallest_p
+from pmcheck.calibration.pool import Pool, Reference, references
+from pmcheck.checks.base import Check, NotApplicable, Test
+from pmcheck.marginal.fit import Fit
+
+MAX_FAILED = 0.05
+"""Beyond this share, failed refits are counted as more extreme than the data, so that p-values stay valid."""
+MIN_REPLICATES = 19
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One check's result."""
+
+    test: Test
+    reference: Reference | None
+    statistic: float
+    log_p: float = math.nan
+    """Without refits."""
+    replicates: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))
+    p_bootstrap: float = math.nan
+
+    @property
+    def p_large_sample(self) -> float:
+        return math.exp(self.log_p)
+
+    @property
+    def p_value(self) -> float:
+        return self.p_large_sample if math.isnan(self.p_bootstrap) else self.p_bootstrap
+
+    @property
+    def calibration(self) -> str:
+        return (
+            "withheld" if math.isnan(self.p_value) else "large-sample" if math.isnan(self.p_bootstrap) else "bootstrap"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    outcomes: dict[str, Outcome]
+    skipped: dict[str, str]
+    p_value: float
+    p_without_refits: float
+    n_replicates: int
+    n_failed: int
+    notes: list[str]
+
+
+def _weights(names: Sequence[str], chosen: bool) -> dict[str, float]:
+    """Checks that the user chose count equally."""
+    weights = {name: WEIGHTS[name] for name in names if name in WEIGHTS}
+    return weights if weights and not chosen else dict.fromkeys(names, 1.0)
+
+
+def _without_refits(outcomes: dict[str, Outcome], chosen: bool) -> float:
+    """The checks that have indicators are combined by their joint distribution, and any others by Bonferroni."""
+    weights = _weights([name for name, o in outcomes.items() if not math.isnan(o.log_p)], chosen)
+    if not weights:
+        return math.nan
+    total = sum(weights.values())
+    smallest = min(outcomes[name].log_p - math.log(w / total) for name, w in weights.items())
+    joint = {name: reference.draws for name in weights if (reference := outcomes[name].reference)}
+    bound = min(1.0, math.exp(smallest))
+    if len(joint) < max(len(weights), 2) or bound < 0.005:
+        return bound
+    ranks = np.array([(-draws).argsort().argsort() + 1.0 for draws in joint.values()])
+    null = (np.log(ranks / ranks.shape[1]).T - np.log([weights[name] / total for name in joint])).min(axis=1)
+    return min(bound, float((1 + (null <= smallest).sum()) / (1 + len(null))))
+
+
+def _with_refits(outcomes: dict[str, Outcome], chosen: bool) -> float:
+    weights = _weights([name for name, o in outcomes.items() if not math.isnan(o.p_bootstrap)], chosen)
+    if not weights:
+        return math.nan
+    statistics = np.array([np.r_[outcomes[name].statistic, outcomes[name].replicates[:, 0]] for name in weights]).T
+    tie_breaks = np.full_like(statistics, np.nan)
+    for k, name in enumerate(weights):
+        outcome, top = outcomes[name], int(np.nanargmax(statistics[:, k]))
+        if outcome.reference and outcome.test.measure is None:
+            tie_breaks[top, k] = outcome.reference.log_p(statistics[top, k])
+        elif outcome.reference and outcome.test.euclidean:
+            tie_breaks[top, k] = outcome.reference.log_p(statistics[top, k] * outcome.reference.n_clusters)
+    return smallest_p(statistics, np.array(list(weights.values())), tie_breaks)
+
+
+def _bind(fit: Fit, checks: Sequence[Check], skipped: dict[str, str]) -> dict[str, Test]:
+    tests = {}
+    for check in checks:
+        try:
+            tests[check.name] = check.bind(fit)
+        except NotApplicable as reason:
+            skipped[check.name] = str(reason)
+    return tests
+
+
+def _references(
+    fit: Fit, tests: dict[str, Test], seed: int, skipped: dict[str, str]
+) -> tuple[dict[str, Reference], str | None]:
+    """Also the reason, if there is one, why simulated responses cannot be trusted."""
+    if fit.hierarchy.unsimulable or fit.hierarchy.structure == "crossed" or not tests:
+        return {}, fit.hierarchy.unsimulable
+    pool = Pool(fit, stream(seed, 0))
+    if fit.state.integrator.accurate and not pool.follows_likelihood():
+        return {}, "draws from the model do not follow its own density"
+    usable = {}
+    for name, found in references(tests, pool).items():
+        if isinstance(found, Reference):
+            usable[name] = found
+        elif tests[name].measure is None:
+            skipped[name] = str(found)
+    return usable, None
+
+
+def _stacked(results: Sequence[dict[str, np.ndarray]], name: str, width: int) -> np.ndarray:
+    rows = [r[name] if len(r[name]) == width else np.full(width, np.nan) for r in results]
+    return np.array(rows).reshape(len(rows), width)
+
+
+def calibrate(
+    fit: Fit,
+    checks: Sequence[Check],
+    n_replicates: int,
+    seed: int,
+    chosen: bool = False,
+    thetas: np.ndarray | None = None,
+    cores: int | None = 1,
+    executor: Any = None,
+    progressbar: bool = False,
+) -> Calibration:
+    """`chosen` says that the user picked the checks. `thetas` are posterior draws for the replicates."""
+    skipped: dict[str, str] = {}
+    outcomes: dict[str, Outcome] = {}
+    widths, notes = {}, []
+    with parallel.one_thread(), np.errstate(all="ignore"):
+        tests = _bind(fit, checks, skipped)
+        usable, unfaithful = _references(fit, tests, seed, skipped)
+        for name, test in tests.items():
+            if name in skipped:
+                continue
+            reference = usable.get(name)
+            values = measured(test, reference, fit)
+            if math.isnan(values[0]):
+                skipped[name] = (
+                    f"it needs simulated data, and {unfaithful}" if unfaithful else "its statistic is undefined here"
+                )
+                continue
+            log_p = float(np.log(test.large_sample(fit, values[0])))
+            if reference and fit.state.integrator.accurate:
+                log_p = reference.log_p(values[0] if test.measure is None else reference.statistic(test, fit.state))
+            outcomes[name], widths[name] = Outcome(test, reference, float(values[0]), log_p), len(values)
+    p_value = without = _without_refits(outcomes, chosen)
+    n_failed = 0
+    if unfaithful or not outcomes:
+        n_replicates = 0
+        if unfaithful and tests:
+            notes.append(f"P-values that need simulated data are withheld: {unfaithful}.")
+    if n_replicates:
+        job = Replicate(fit, {name: o.test for name, o in outcomes.items()}, usable, seed, thetas)
+        results = [r for r in parallel.run_all(job, n_replicates, "Refits", cores, executor, progressbar) if r]
+        n_failed = n_replicates - len(results)
+        extreme = n_failed if n_failed > MAX_FAILED * n_replicates else 0
+        if n_failed:
+            counted = "They count as more extreme than the data" if extreme else "They are left out"
+            notes.append(f"{n_failed} of {n_replicates} refits failed, also from a cold start. {counted}.")
+        for name, outcome in outcomes.items():
+            replicates = _stacked(results, name, widths[name])
+            if undefined := int(np.isnan(replicates[:, 0]).sum()):
+                notes.append(
+                    f"`{name}` was undefined in {undefined} of {len(results)} refits, which its p-value leaves out."
+                )
+            p = bootstrap_p(outcome.statistic, replicates[:, 0], extreme) if undefined < len(results) else math.nan
+            outcomes[name] = dataclasses.replace(outcome, replicates=replicates, p_bootstrap=p)
+        if not math.isnan(combined := _with_refits(outcomes, chosen)):
+            p_value = (combined * (1 + len(results)) + extreme) / (1 + len(results) + extreme)
+        if n_replicates < MIN_REPLICATES:
+            notes.append(f"With {n_replicates} refits no p-value can fall below {1 / (1 + n_replicates):.2g}.")
+    elif not unfaithful and (missing := [name for name, o in outcomes.items() if math.isnan(o.log_p)]):
+        why = "" if fit.state.integrator.accurate else ", because the likelihood is only approximated"
+        notes.append(f"Only a bootstrap gives valid p-values for {', '.join(missing)}{why}.")
+    return Calibration(outcomes, skipped, p_value, without, n_replicates, n_failed, notes)

@@ -1,0 +1,107 @@
+"""What a check is. A `Check` holds options; binding it to a fit gives the `Test` that also runs on every refit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pmcheck.marginal.fit import Fit
+from pmcheck.marginal.state import State
+
+MIN_CLUSTERS = 4
+
+
+class NotApplicable(Exception):
+    """The check does not apply to this model or these data. The message completes "skipped, because ..."."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some columns of a test's indicators that are judged together, such as those for one covariate."""
+
+    columns: Sequence[int]
+    covariate: str | None = None
+    effect: str | None = None
+
+
+class Test:
+    """A check bound to one fit. It is pickled to workers, so it must not keep the fit.
+
+    A test gives a statistic of its own through `measure`, or indicators, or both. Indicators are quantities with mean
+    zero for each cluster under the model; they give a p-value without refits, and serve as the statistic if the test
+    has no other.
+    """
+
+    __test__ = False
+    measure: Callable[[Fit], Any] | None = None
+    """The statistic, large under misspecification and NaN if undefined; or an array that starts with it."""
+    indicators: Callable[[State], np.ndarray] | None = None
+    """(units, k). It is called on pieces of a sample, and on simulated clusters too."""
+    groups: Sequence[Group] = ()
+    """The statistic is the largest χ² among these. By default all indicators form one group."""
+    euclidean = False
+    """Judge the indicators by their mean square, and not by their inverse covariance."""
+    degenerate = "the model's own parameters already account for what it looks for"
+    """Why the check is skipped if nothing is left of the indicators once the scores are taken out."""
+    uncertain = False
+    """Draw each replicate's parameters from their normal approximation, and not at the estimate."""
+
+    def mean(self, state: State) -> np.ndarray:
+        """The indicators' mean in a refit, on the scale that they had in the original fit."""
+        assert self.indicators is not None
+        return sum(part.sample.count @ self.indicators(part) for part in pieces(state)) / state.n_clusters
+
+    def published(self, fit: Fit, statistic: float) -> float:
+        """The p-value by the paper's own reference distribution."""
+        return math.nan
+
+    def large_sample(self, fit: Fit, statistic: float) -> float:
+        """A valid p-value without refits, for a test that has no indicators."""
+        return math.nan
+
+    def details(self, fit: Fit, replicates: np.ndarray) -> dict[str, Any]:
+        """Whatever else the user may want. `replicates` has a row of `measure` for each refit."""
+        return {}
+
+
+class Check:
+    """A named check with its options."""
+
+    name: ClassVar[str]
+
+    def bind(self, fit: Fit) -> Test:
+        """Raises `NotApplicable` with the reason."""
+        raise NotImplementedError
+
+
+def pieces(state: State) -> Any:
+    """The state in parts small enough to hold an array of rows × nodes for."""
+    per_row = state.integrator.work(state.sample) / len(state.sample.rows)
+    return state.parts(int(2_000_000 / max(per_row, 25)))
+
+
+def require_clusters(fit: Fit, minimum: int = MIN_CLUSTERS) -> None:
+    h = fit.hierarchy
+    if h.structure == "crossed":
+        names = " and ".join(f"`{effect.name}`" for effect in h.effects)
+        how = f"{names} are crossed" if len(h.effects) > 1 else f"{names} enters a row more than once"
+        raise NotApplicable(
+            f"{how}, so rows do not fall into independent clusters; variance_components() still applies"
+        )
+    if h.n_clusters < minimum:
+        raise NotApplicable(f"it needs at least {minimum} clusters here, and there are {h.n_clusters}")
+
+
+def informed_slots(fit: Fit) -> list[int]:
+    """The places among the cluster slots whose effects the data say something about."""
+    part = next(iter(pieces(fit.state)))
+    posterior = part.posterior
+    spread = part.sample.mean(posterior.expect(posterior.z) ** 2)
+    slots = np.flatnonzero(spread > 1e-4).tolist()
+    if not slots:
+        raise NotApplicable("the variance of the effects is estimated as zero, so they have no law to check")
+    return slots

@@ -1,0 +1,290 @@
+"""Directed checks. Each is the score of one wider model at the fitted one, so a rejection points to a remedy.
+
+Expectations are over the effects given the cluster's data. ℓ′ and ℓ″ are the derivatives of a row's log density in
+its linear predictor, and u is the standardised effect on the scale where its fitted law is standard normal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pmcheck.checks.base import Check, Group, NotApplicable, Test, informed_slots, pieces, require_clusters
+from pmcheck.errors import DataError, UnsupportedModelError
+from pmcheck.graph.hierarchy import Hierarchy
+from pmcheck.marginal.fit import Fit
+from pmcheck.marginal.state import State
+
+MAX_CANDIDATES = 30
+
+
+def cluster_means(h: Hierarchy, values: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(values * h.observed, h.start[:-1]) / np.add.reduceat(h.observed * 1, h.start[:-1]).clip(1)
+
+
+def _varies(values: np.ndarray, scale: float) -> bool:
+    return bool(np.ptp(values) > 1e-9 * scale)
+
+
+def candidates(h: Hierarchy) -> Iterator[tuple[str, np.ndarray, np.ndarray, bool]]:
+    """Each covariate's name, its values, its cluster means, and whether it varies within clusters."""
+    for name, values in list(h.covariates.items())[:MAX_CANDIDATES]:
+        means, scale = cluster_means(h, values), float(np.ptp(values[h.observed]))
+        if scale > 0:
+            yield name, values, means, _varies((values - means[h.cluster])[h.observed], scale)
+
+
+def slot_name(state: State, place: int) -> str:
+    slot = state.integrator.cluster_slots[place]
+    return next(e.slot_names[e.slots.index(slot)] for e in state.hierarchy.effects if slot in e.slots)
+
+
+class Directed(Test):
+    """`terms` gives the indicators with a rough standard deviation for each.
+
+    A refit's indicators are rescaled by the ratio of those, since their spread moves with the estimated variances.
+    """
+
+    def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The indicators and their rough variances, each (units, k)."""
+        raise NotImplementedError
+
+    def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
+        return self.terms(state)[0]
+
+    def _sums(self, state: State) -> np.ndarray:
+        return sum(part.sample.count @ np.array(self.terms(part)) for part in pieces(state)) / state.n_clusters
+
+    def anchored(self, fit: Fit) -> Directed:
+        try:
+            self._variances = self._sums(fit.state)[1]
+        except UnsupportedModelError as error:
+            raise NotApplicable(str(error)) from None
+        return self
+
+    def mean(self, state: State) -> np.ndarray:
+        mean, variances = self._sums(state)
+        return mean * np.sqrt(self._variances / np.maximum(variances, 1e-300))
+
+
+def _moments(state: State) -> np.ndarray:
+    """E[u], E[u² − 1], E[u³ − 3u], E[u⁴ − 6u² + 3] and the reliability, shaped (5, units, slots)."""
+    if "moments" not in state.memo:
+        posterior = state.posterior
+        u = state.integrator.normal_scores(state.theta, state.sample, posterior.z)
+        square = u * u
+        m1, m2, m3, m4 = (posterior.expect(power) for power in (u, square, square * u, square * square))
+        reliability = np.clip(1 - (m2 - m1 * m1), 1e-3, 1)
+        state.memo["moments"] = np.array([m1, m2 - 1, m3 - 3 * m1, m4 - 6 * m2 + 3, reliability])
+    return state.memo["moments"]
+
+
+class _Shape(Directed):
+    degenerate = "the fitted family already has parameters for the skewness and the tails"
+
+    def __init__(self, fit: Fit) -> None:
+        self.slots = informed_slots(fit)
+        self.groups = [Group([2 * k, 2 * k + 1], effect=slot_name(fit.state, s)) for k, s in enumerate(self.slots)]
+
+    def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        _, _, skew, tails, rho = _moments(state)[:, :, self.slots]
+        pairs = np.stack([[skew, rho**3], [tails, rho**4]], axis=-1).reshape(2, len(rho), -1)
+        return pairs[0], pairs[1]
+
+
+class _ClusterCovariate(Directed):
+    """A cluster's covariate times a Hermite moment of its effect: the first for its mean, the second for its spread."""
+
+    def __init__(self, fit: Fit, covariates: dict[str, np.ndarray], order: int) -> None:
+        self.order, self.slots = order, informed_slots(fit)
+        self.x = np.column_stack([x - x.mean() for x in covariates.values()])
+        labels = [(name, slot_name(fit.state, s)) for name in covariates for s in self.slots]
+        self.groups = [Group([k], *label) for k, label in enumerate(labels)]
+
+    def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        moments, x = _moments(state)[:, :, None, self.slots], self.x[state.sample.cluster, :, None]
+        return (x * moments[self.order - 1]).reshape(len(x), -1), (x * x * moments[4] ** self.order).reshape(len(x), -1)
+
+
+def _row_derivatives(state: State) -> tuple[np.ndarray, np.ndarray]:
+    first, second = state.posterior.first, state.posterior.second
+    if first is None or second is None:
+        raise NotApplicable("it needs rows that are independent given one short vector of effects for each cluster")
+    return first, second
+
+
+def _row_moments(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's posterior weights (rows, nodes), and its E[−ℓ″]."""
+    if "rows" not in state.memo:
+        weights = state.posterior.weights[state.sample.unit]
+        state.memo["rows"] = weights, -np.einsum("rk,rk->r", weights, _row_derivatives(state)[1])
+    return state.memo["rows"]
+
+
+class _Slope(Directed):
+    def __init__(self, fit: Fit, covariates: dict[str, np.ndarray]) -> None:
+        observed = fit.hierarchy.observed
+        self.w = np.column_stack([w - w[observed].mean() for w in covariates.values()])
+        try:
+            self.slots = informed_slots(fit)
+        except NotApplicable:
+            self.slots = []
+        width = 1 + len(self.slots)
+        self.groups = [Group(range(k * width, (k + 1) * width), name) for k, name in enumerate(covariates)]
+
+    def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        sample, posterior = state.sample, state.posterior
+        w, first, information = self.w[sample.rows], _row_derivatives(state)[0], _row_moments(state)[1]
+        pull = np.stack([sample.sum_rows(column[:, None] * first) for column in w.T], axis=1)
+        weighted = pull * posterior.weights[:, None]
+        total = sample.sum_rows(w * w * information[:, None])
+        variance = (weighted * pull).sum(axis=2) - total
+        covariances = weighted @ posterior.z[:, self.slots].mT
+        rough = np.abs(total)[:, :, None] * np.concatenate(
+            [np.abs(total)[:, :, None], np.ones_like(covariances)], axis=2
+        )
+        return np.concatenate([variance[:, :, None], covariances], axis=2).reshape(len(sample), -1), rough.reshape(
+            len(sample), -1
+        )
+
+
+class _Serial(Directed):
+    degenerate = "clusters have too few rows to tell serial correlation from the effects"
+
+    def __init__(self, h: Hierarchy, time: np.ndarray | None, name: str | None) -> None:
+        rows = np.arange(len(h.cluster))
+        order = rows if time is None else np.lexsort((time, ~h.observed, h.cluster))
+        self.shift = np.zeros(len(rows), dtype=int)
+        together = (h.cluster[1:] == h.cluster[:-1]) & h.observed[1:]
+        self.shift[order[:-1][together]] = np.diff(order)[together]
+        self.groups = [Group([0], name)]
+
+    def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        first, (weights, information) = _row_derivatives(state)[0], _row_moments(state)
+        shift = self.shift[state.sample.rows]
+        following = np.arange(len(shift)) + shift
+        rows = np.array(
+            [np.einsum("rk,rk,rk->r", weights, first, first[following]), np.abs(information * information[following])]
+        )
+        sums = state.sample.sum_rows((rows * (shift != 0)).T)
+        return sums[:, :1], sums[:, 1:]
+
+
+class _Dispersion(Directed):
+    degenerate = "the likelihood already has a free dispersion"
+
+    def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        first, (weights, information) = _row_derivatives(state)[0], _row_moments(state)
+        excess = np.einsum("rk,rk,rk->r", weights, first, first) - information
+        sums = state.sample.sum_rows(np.column_stack([excess, information**2]))
+        return sums[:, :1], sums[:, 1:]
+
+
+class _ErrorShape(Directed):
+    """Normal errors have a free variance, so a row's own effect shows only in their skewness and tails."""
+
+    def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        first, (weights, information) = _row_derivatives(state)[0], _row_moments(state)
+        r = first / np.sqrt(np.maximum(information, 1e-300))[:, None]
+        square, weighted = r * r, weights * r
+        m1, m2, m3 = weighted.sum(axis=1), *(np.einsum("rk,rk->r", weighted, power) for power in (r, square))
+        m4 = np.einsum("rk,rk,rk->r", weights, square, square)
+        sums = state.sample.sum_rows(np.column_stack([m3 - 3 * m1, m4 - 6 * m2 + 3 * (information > 0)]))
+        return sums, np.ones_like(sums)
+
+
+@dataclass(frozen=True)
+class Shape(Check):
+    """Skewed, heavy-tailed or multimodal effects: E[u³ − 3u] and E[u⁴ − 6u² + 3], for each effect."""
+
+    name: ClassVar[str] = "shape"
+
+    def bind(self, fit: Fit) -> Test:
+        require_clusters(fit)
+        return _Shape(fit).anchored(fit)
+
+
+@dataclass(frozen=True)
+class Heteroscedastic(Check):
+    """The effects' variance depends on a covariate x of the cluster: x E[u² − 1]."""
+
+    name: ClassVar[str] = "heteroscedastic"
+
+    def bind(self, fit: Fit) -> Test:
+        require_clusters(fit)
+        found = {name: means for name, _, means, within in candidates(fit.hierarchy) if not within}
+        if not found:
+            raise NotApplicable("no covariate is constant within clusters")
+        return _ClusterCovariate(fit, found, 2).anchored(fit)
+
+
+@dataclass(frozen=True)
+class Endogeneity(Check):
+    """The effects' mean depends on a covariate's cluster mean x̄: x̄ E[u] (Mundlak 1978)."""
+
+    name: ClassVar[str] = "endogeneity"
+
+    def bind(self, fit: Fit) -> Test:
+        require_clusters(fit)
+        found = {name: means for name, x, means, _ in candidates(fit.hierarchy) if _varies(means, float(np.ptp(x)))}
+        if not found:
+            raise NotApplicable("no covariate has a mean that differs between clusters")
+        test = _ClusterCovariate(fit, found, 1)
+        test.degenerate = "the model already holds the cluster mean of every covariate"
+        return test.anchored(fit)
+
+
+@dataclass(frozen=True)
+class Slope(Check):
+    """A missing random slope on w: E[(Σwℓ′)² + Σw²ℓ″] for its variance, and E[z Σwℓ′] for its covariances."""
+
+    name: ClassVar[str] = "slope"
+
+    def bind(self, fit: Fit) -> Test:
+        require_clusters(fit)
+        h = fit.hierarchy
+        random = np.column_stack([np.ones(len(h.design)), h.design[:, (h.slot >= 0) & (h.channel == 0)]])[h.observed]
+        found = {}
+        for name, w, _, within in candidates(h):
+            rest = w[h.observed] - random @ np.linalg.lstsq(random, w[h.observed])[0] if within else w[:1]
+            if _varies(rest, 100 * float(np.ptp(w))):
+                found[name] = w
+        if not found:
+            raise NotApplicable("no covariate without a random slope varies within clusters")
+        return _Slope(fit, found).anchored(fit)
+
+
+@dataclass(frozen=True)
+class Serial(Check):
+    """Neighbouring rows are correlated: E[Σ ℓ′ⱼ ℓ′ⱼ₊₁].
+
+    Rows follow each other as in the data, or in the order of the covariate that `order_by` names.
+    """
+
+    name: ClassVar[str] = "serial"
+    order_by: str | None = None
+
+    def bind(self, fit: Fit) -> Test:
+        require_clusters(fit)
+        h = fit.hierarchy
+        if self.order_by is not None and self.order_by not in h.covariates:
+            raise DataError(f"order_by must be one of {list(h.covariates)}. Add others with covariates=.")
+        if h.correlation is not None:
+            raise NotApplicable("the model already has correlated errors")
+        return _Serial(h, h.covariates.get(self.order_by or ""), self.order_by).anchored(fit)
+
+
+@dataclass(frozen=True)
+class Dispersion(Check):
+    """Each row has an effect of its own: E[Σ(ℓ′² + ℓ″)]; for normal errors, their skewness and tails."""
+
+    name: ClassVar[str] = "dispersion"
+
+    def bind(self, fit: Fit) -> Test:
+        require_clusters(fit)
+        if len(np.unique(fit.state.sample.y)) <= 2:
+            raise NotApplicable("a binary row cannot be overdispersed")
+        return (_ErrorShape() if fit.hierarchy.has_normal_errors else _Dispersion()).anchored(fit)

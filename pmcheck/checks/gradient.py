@@ -1,0 +1,212 @@
+"""The gradient function Δ(b) = mean f(yᵢ | b) / f(yᵢ), which is 1 for every b if the effects' law is right
+(Verbeke and Molenberghs 2013; Drikvandi et al. 2017)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+from scipy.stats import qmc
+
+from pmcheck.checks.base import Check, NotApplicable, Test, informed_slots, require_clusters
+from pmcheck.checks.chisquare import log_weighted_sf
+from pmcheck.errors import DataError, UnsupportedModelError
+from pmcheck.graph.naming import loading_matrix
+from pmcheck.marginal.fit import Fit
+from pmcheck.marginal.state import State, scaled_inverse
+
+MAX_NODES = 100_000
+
+
+def unit_levels(count: int, dimensions: int) -> np.ndarray:
+    """(dimensions, count): the midpoints (2k − 1) / 2K, or Sobol points."""
+    if dimensions == 1:
+        return ((np.arange(count) + 0.5) / count)[None]
+    power = math.ceil(math.log2(count))
+    return qmc.Sobol(dimensions, scramble=False).random_base2(power).T + 0.5 / 2**power
+
+
+class Ratios:
+    """rᵢ(z) = f(yᵢ | z) / f(yᵢ) at many nodes. log f(yᵢ | z) is smooth, so one effect is interpolated from a few."""
+
+    def __init__(self, state: State, z: np.ndarray) -> None:
+        self.degree = 0
+        self._kept: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        if len(z) == 1 and np.ptp(z) > 0:
+            part, probes = next(self.parts(state, z)), z[:, np.linspace(0, z.shape[1] - 1, 41).astype(int)]
+            probes = np.column_stack([probes, np.linspace(z.min(), z.max(), 23)[None]])
+            exact = self(part, probes)
+            for self.degree in (4, 12, 20, 32, 48, 64, 96, 0):
+                self._kept = None
+                with np.errstate(all="ignore"):
+                    if (np.abs(self(part, probes) - exact) < 2e-5 * (1 + exact)).all():
+                        break
+
+    @staticmethod
+    def parts(state: State, z: np.ndarray) -> Iterator[State]:
+        return state.parts(len(state.sample.rows) * 2_000_000 // (len(state.sample) * z.shape[1]))
+
+    def _interpolation(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._kept is None or not np.array_equal(self._kept[0], z):
+            middle, half = (z.max() + z.min()) / 2, np.ptp(z) / 2 + 1e-300
+            knots = chebyshev.chebpts1(self.degree)
+            weights = chebyshev.chebvander(knots, self.degree - 1) * np.r_[1, np.full(self.degree - 1, 2)] / self.degree
+            matrix = weights @ chebyshev.chebvander((z[0] - middle) / half, self.degree - 1).T
+            self._kept = z, (middle + half * knots)[None, None], matrix
+        return self._kept[1:]
+
+    def __call__(self, state: State, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+        """(units, nodes)."""
+        if self.degree:
+            knots, matrix = self._interpolation(z)
+            few = state.integrator.conditional(state.theta, state.sample, knots, held) - state.logliks[:, None]
+            if np.isfinite(few).all():
+                logs = few @ matrix
+                return np.exp(logs, out=logs)
+        return np.exp(state.integrator.conditional(state.theta, state.sample, z[None], held) - state.logliks[:, None])
+
+    def mean(self, state: State, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+        """Δ at each node."""
+        return sum(part.sample.count @ self(part, z, held) for part in self.parts(state, z)) / state.n_clusters
+
+
+class GradientTest(Test):
+    """T is the mean of (Δ − 1)² over quantiles of the fitted law (Drikvandi et al. 2017, eq. 4)."""
+
+    euclidean = True
+
+    def __init__(self, fit: Fit, count: int) -> None:
+        state = fit.state
+        self.levels = unit_levels(count, len(state.integrator.cluster_slots))
+        try:
+            self.z = state.integrator.quantiles(state.theta, state.sample, self.levels)
+        except UnsupportedModelError as error:
+            raise NotApplicable(str(error)) from None
+        self.fixed_nodes = fit.re_family == "normal" and bool(fit.hierarchy.observed.all())
+        self.ratios = Ratios(state, self.z)
+        # Each refit's curve is kept at these nodes, about evenly spaced on the normal scale, for the envelope.
+        spaced = special.ndtr(np.linspace(-4, 4, 61)) * count
+        self.shown = np.unique(spaced.astype(int).clip(0, count - 1)) if len(self.z) == 1 else np.empty(0, dtype=int)
+
+    def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
+        return np.vstack([self.ratios(part, self.z) for part in self.ratios.parts(state, self.z)]) - 1
+
+    def mean(self, state: State) -> np.ndarray:
+        return self.ratios.mean(state, self.z) - 1
+
+    def measure(self, fit: Fit) -> np.ndarray:  # type: ignore[override]
+        state = fit.state
+        z = self.z if self.fixed_nodes else state.integrator.quantiles(state.theta, state.sample, self.levels)
+        delta = self.ratios.mean(state, z)
+        return np.concatenate([[np.mean((delta - 1) ** 2)], delta[self.shown]])
+
+    def eigenvalues(self, fit: Fit) -> np.ndarray:
+        """The weights of the paper's Theorem 1, which counts only the effect of estimating the parameters."""
+        if "_eigenvalues" not in self.__dict__:
+            state, integrator = fit.state, fit.state.integrator
+
+            def delta(theta: np.ndarray) -> np.ndarray:
+                return self.ratios.mean(State(integrator, theta, state.sample), self.z, held=state.theta)
+
+            steps = np.diag(integrator.steps(state.theta, state.sample))
+            slopes = np.array([(delta(state.theta + d) - delta(state.theta - d)) / (2 * d.sum()) for d in steps])
+            covariance = scaled_inverse(-np.tensordot(state.sample.count, state.unconstrained[2], 1))
+            self._eigenvalues = np.sort(np.linalg.eigvals(covariance @ slopes @ slopes.T).real / self.z.shape[1])[::-1]
+        return self._eigenvalues
+
+    def published(self, fit: Fit, statistic: float) -> float:
+        return math.exp(log_weighted_sf(statistic, self.eigenvalues(fit)))
+
+    def details(self, fit: Fit, replicates: np.ndarray) -> dict[str, Any]:
+        eigenvalues, statistic = self.eigenvalues(fit), float(self.measure(fit)[0])
+        scaled = statistic / eigenvalues.mean()
+        details = {
+            "T": statistic,
+            "T_star": scaled,
+            "p_T_star": float(special.chdtrc(len(eigenvalues), scaled)),
+            "eigenvalues": eigenvalues,
+        }
+        if len(replicates) >= 39 and len(self.shown):
+            details["envelope"] = {"z": self.z[0, self.shown], **envelope(replicates[:, 1:])}
+        return details
+
+
+def envelope(curves: np.ndarray, level: float = 0.95) -> dict[str, np.ndarray]:
+    """A band that holds `level` of the curves whole: the pointwise band, widened by one factor."""
+    low, middle, high = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    below, above = np.maximum(middle - low, 1e-12), np.maximum(high - middle, 1e-12)
+    factor = np.quantile(np.maximum((middle - curves) / below, (curves - middle) / above).max(axis=1), level)
+    return {"lower": np.maximum(middle - factor * below, 0), "upper": middle + factor * above}
+
+
+@dataclass(frozen=True)
+class Gradient(Check):
+    """The gradient test of Drikvandi et al. 2017, at `nodes` quantiles of the fitted law."""
+
+    name: ClassVar[str] = "gradient"
+    nodes: int = 1000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.nodes, int) or not 10 <= self.nodes <= MAX_NODES:
+            raise DataError(f"The gradient check takes from 10 to {MAX_NODES:,} nodes, not {self.nodes!r}.")
+
+    def bind(self, fit: Fit) -> GradientTest:
+        require_clusters(fit)
+        informed_slots(fit)
+        return GradientTest(fit, self.nodes)
+
+
+@dataclass(frozen=True, eq=False)
+class GradientCurve:
+    """The gradient function on a grid, on the scale of the effects."""
+
+    names: list[str]
+    z: np.ndarray
+    """(effects, points), standardised."""
+    effect: np.ndarray
+    """(effects, points)."""
+    delta: np.ndarray
+    se: np.ndarray
+    support: tuple[float, float] | None
+    """For one effect, the z between the smallest and the largest finite maximiser of f(yᵢ | z)."""
+
+
+def gradient_curve(fit: Fit, points: int = 301) -> GradientCurve:
+    """Δ over the bulk of the fitted law. With several effects the first two vary, and the rest stay at their median."""
+    require_clusters(fit)
+    state, h = fit.state, fit.hierarchy
+    slots = state.integrator.cluster_slots
+    if len(slots) == 1:
+        z = np.linspace(
+            *state.integrator.quantiles(state.theta, state.sample, np.array([[5e-4, 1 - 5e-4]]))[0], points
+        )[None]
+    else:
+        levels = np.full((len(slots), 41**2), 0.5)
+        levels[:2] = np.reshape(np.meshgrid(*[special.ndtr(np.linspace(-2.5, 2.5, 41))] * 2), (2, -1))
+        z = state.integrator.quantiles(state.theta, state.sample, levels)
+    ratios, first, second, peaks = Ratios(state, z), 0.0, 0.0, []
+    for part in ratios.parts(state, z):
+        r = ratios(part, z)
+        first, second = first + part.sample.count @ r, second + part.sample.count @ r**2
+        best = r.argmax(axis=1)
+        peaks += [best[r.max(axis=1) > 1.001 * np.maximum(r[:, 0], r[:, -1])]]
+    n, inside = state.n_clusters, np.concatenate(peaks)
+    delta = np.asarray(first) / n
+    se = np.sqrt(np.maximum(second / n - delta**2, 0) / (n - 1))
+    support = (float(z[0, inside.min()]), float(z[0, inside.max()])) if len(slots) == 1 and len(inside) else None
+    own = [k for k, column in enumerate(h.columns) if set(column.loadings) <= set(slots)]
+    if len(own) == len(slots):
+        effect = loading_matrix(h, state.theta[: len(h.parameters)])[np.ix_(own, slots)] @ z
+        return GradientCurve([h.columns[k].name for k in own], z, effect, delta, se, support)
+    names = [
+        f"{name} (unconstrained)"
+        for e in h.effects
+        for s, name in zip(e.slots, e.slot_names, strict=True)
+        if s in slots
+    ]
+    return GradientCurve(names, z, z, delta, se, support)

@@ -1,0 +1,190 @@
+"""Information-matrix tests: under the model, the mean of H + ss′ is zero (White 1982; Alonso et al. 2008, 2010)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from pmcheck.checks.base import Check, NotApplicable, Test, require_clusters
+from pmcheck.errors import DataError
+from pmcheck.marginal.fit import Fit
+from pmcheck.marginal.state import State, scaled_inverse
+
+MAX_WHITE_PARAMETERS = 30
+Entries = Sequence[tuple[str, str]] | None
+
+
+def discrepancies(state: State) -> np.ndarray:
+    """Hᵢ + sᵢsᵢ′, shaped (units, p, p)."""
+    return state.hessians + state.scores[:, :, None] * state.scores[:, None, :]
+
+
+def hotelling(state: State, indicators: np.ndarray) -> float:
+    """N d̄′ Ĉ⁻¹ d̄, with the sample covariance."""
+    n, mean = state.n_clusters, state.sample.mean(indicators)
+    centred = indicators - mean
+    return float(n * mean @ scaled_inverse((centred.T * state.sample.count) @ centred / (n - 1)) @ mean)
+
+
+def _require_information(fit: Fit, minimum: int) -> None:
+    require_clusters(fit, minimum)
+    if undetermined := fit.undetermined:
+        raise NotApplicable(f"the likelihood does not determine `{undetermined[0]}`, so its information is singular")
+
+
+def entry_positions(fit: Fit, entries: Entries) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns of the chosen entries of the information matrix; by default its diagonal."""
+    names = list(fit.state.integrator.parameters.canonical)
+    if entries is None:
+        return np.arange(len(names)), np.arange(len(names))
+    if not entries or any(isinstance(pair, str) or len(pair) != 2 or not set(pair) <= set(names) for pair in entries):
+        raise DataError(f"entries must be pairs of these parameter names: {names}.")
+    rows, columns = np.array(sorted({tuple(sorted(map(names.index, pair))) for pair in entries})).T
+    return rows, columns
+
+
+class EntryTest(Test):
+    """Some entries of the discrepancy, or with `sandwich` of A⁻¹ times it times A⁻¹."""
+
+    def __init__(self, fit: Fit, entries: Entries, sandwich: bool) -> None:
+        self.rows, self.columns = entry_positions(fit, entries)
+        _require_information(fit, len(self.rows) + 2)
+        self.inverse = fit.state.inverse_information if sandwich else None
+
+    def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
+        d = discrepancies(state)
+        return (d if self.inverse is None else self.inverse @ d @ self.inverse)[:, self.rows, self.columns]
+
+    def sample_indicators(self, state: State) -> np.ndarray:
+        """The dᵢ of Alonso et al. 2010, eq. 10 and 13."""
+        if self.inverse is None:
+            return self.indicators(state)
+        inverse = state.inverse_information
+        influence = state.scores @ inverse
+        return influence[:, self.rows] * influence[:, self.columns] - inverse[self.rows, self.columns]
+
+    def measure(self, fit: Fit) -> float:  # type: ignore[override]
+        return hotelling(fit.state, self.sample_indicators(fit.state))
+
+    def published(self, fit: Fit, statistic: float) -> float:
+        return float(special.chdtrc(len(self.rows), statistic))
+
+    def details(self, fit: Fit, replicates: np.ndarray) -> dict[str, Any]:
+        return {"df": len(self.rows)}
+
+
+@dataclass(frozen=True)
+class Mimt(Check):
+    """The modified information matrix test (Alonso et al. 2010, eq. 13).
+
+    `entries` lists pairs of names from ``fit.summary(variances=True)``, in place of the diagonal.
+    """
+
+    name: ClassVar[str] = "mimt"
+    entries: Entries = None
+
+    def bind(self, fit: Fit) -> EntryTest:
+        return EntryTest(fit, self.entries, sandwich=False)
+
+
+@dataclass(frozen=True)
+class Set(Check):
+    """The sandwich estimator test (Alonso et al. 2010, eq. 10). `entries` is as for `Mimt`."""
+
+    name: ClassVar[str] = "set"
+    entries: Entries = None
+
+    def bind(self, fit: Fit) -> EntryTest:
+        return EntryTest(fit, self.entries, sandwich=True)
+
+
+def _inverse_root(information: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.abs(information.diagonal()))
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    return (vectors / np.sqrt(np.abs(values))) @ vectors.T / scale
+
+
+class _White(Test):
+    """Each fit's discrepancies are measured against its own information, so that refits are comparable."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.root = _inverse_root(fit.state.information)
+        self.triangle = np.tril_indices(fit.n_params)
+
+    def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
+        return (self.root @ discrepancies(state) @ self.root.T)[:, *self.triangle]
+
+    def mean(self, state: State) -> np.ndarray:
+        root = _inverse_root(state.information)
+        return (root @ (state.outer_product - state.information) @ root.T)[self.triangle]
+
+
+@dataclass(frozen=True)
+class White(Check):
+    """White's (1982) test on every entry of the discrepancy, with its covariance from simulated clusters."""
+
+    name: ClassVar[str] = "white"
+
+    def bind(self, fit: Fit) -> Test:
+        _require_information(fit, fit.n_params + 2)
+        if fit.n_params > MAX_WHITE_PARAMETERS:
+            raise NotApplicable(f"it is limited to {MAX_WHITE_PARAMETERS} parameters, and there are {fit.n_params}")
+        return _White(fit)
+
+
+class _Determinant(Test):
+    """The indicator is the statistic's first-order expansion, tr W(H + ss′)."""
+
+    def __init__(self, fit: Fit, form: str) -> None:
+        self.form, self.weight = form, fit.state.inverse_information
+        if form == "trace":
+            self.weight = self.weight - np.eye(fit.n_params) / fit.state.information.trace()
+
+    def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
+        return discrepancies(state).reshape(len(state.sample), -1) @ self.weight.reshape(-1, 1)
+
+    def measure(self, fit: Fit) -> float:  # type: ignore[override]
+        j, b = fit.state.information, fit.state.outer_product
+        n, p = fit.n_clusters, len(j)
+        log_ratio = min(float(np.linalg.slogdet(b)[1] - np.linalg.slogdet(j)[1]), 300.0)
+        if self.form == "log":
+            return n * log_ratio**2 / (2 * p)
+        if self.form == "ratio":
+            return n * math.expm1(log_ratio) ** 2 / (2 * p)
+        shares = np.linalg.eigvalsh(j) / j.trace()
+        return float(n * (b.trace() / j.trace() - math.exp(log_ratio)) ** 2 / (2 * ((shares - 1) ** 2).sum()))
+
+    def published(self, fit: Fit, statistic: float) -> float:
+        return float(special.chdtrc(1, statistic))
+
+
+@dataclass(frozen=True)
+class DeterminantLog(Check):
+    """N (log det J⁻¹B)² / 2p (Alonso et al. 2008)."""
+
+    name: ClassVar[str] = "determinant_log"
+
+    def bind(self, fit: Fit) -> Test:
+        _require_information(fit, fit.n_params + 2)
+        if fit.n_params < 2:
+            raise NotApplicable("it needs two parameters or more")
+        return _Determinant(fit, self.name.removeprefix("determinant_"))
+
+
+@dataclass(frozen=True)
+class DeterminantRatio(DeterminantLog):
+    """N (det J⁻¹B − 1)² / 2p (Alonso et al. 2008)."""
+
+    name: ClassVar[str] = "determinant_ratio"
+
+
+@dataclass(frozen=True)
+class DeterminantTrace(DeterminantLog):
+    """N (tr B / tr J − det B / det J)² / 2 Σ(γₖ / Σγ − 1)², with γ the eigenvalues of J (Alonso et al. 2008)."""
+
+    name: ClassVar[str] = "determinant_trace"

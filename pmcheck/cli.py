@@ -1,0 +1,125 @@
+"""The `pmcheck` command. PyMC is imported only once there is work to do."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+import pmcheck
+from pmcheck.errors import DataError, PmcheckError, PmcheckWarning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+Source = Annotated[str, typer.Argument(metavar="MODEL.py[:name] | TABLE", help="A file that defines `model`, or data.")]
+Formula = Annotated[str | None, typer.Option(help='For a table, as in lme4: "y ~ x + (1 | g)".')]
+Family = Annotated[str | None, typer.Option(help="The response's distribution, for a table.  [default: gaussian]")]
+Link = Annotated[str | None, typer.Option(help="The link function, for a table.")]
+Encoding = Annotated[str | None, typer.Option(help="The table's encoding, if it is guessed wrongly.")]
+Decimal = Annotated[str | None, typer.Option(help="The table's decimal mark, if it is ambiguous.")]
+Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
+Effects = Annotated[list[str] | None, typer.Option("--effect", help="A variable to integrate out. Repeat for several.")]
+Seed = Annotated[int | None, typer.Option(help="Makes the run repeatable.")]
+Cores = Annotated[int | None, typer.Option(help="Processes to use.  [default: all]")]
+Json = Annotated[str | None, typer.Option("--json", metavar="PATH|-", help="Write JSON; with -, print it alone.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(pmcheck.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _top(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True)] = False) -> None:
+    """Check the random effects of a PyMC model."""
+
+
+def _say(text: str, error: bool = False) -> None:
+    from pmcheck.results.labels import for_terminal
+
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(for_terminal(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+@contextlib.contextmanager
+def _running(*outputs: str | None) -> Iterator[None]:
+    """A refusal becomes one message and status 2. Standard output is kept for the result."""
+    from pmcheck.results.files import check_writable
+
+    def show(message: Warning | str, category: type[Warning], *_: Any) -> None:
+        _say(f"{'warning' if issubclass(category, PmcheckWarning) else category.__name__}: {message}", error=True)
+
+    try:
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+            warnings.showwarning = show  # type: ignore[assignment]
+            for path in outputs:
+                if path not in (None, "-"):
+                    check_writable(path or "")
+            yield
+    except PmcheckError as error:
+        _say(f"pmcheck: {error}", error=True)
+        raise typer.Exit(2) from None
+
+
+def _model(source: str, formula: str | None, family: str | None, link: str | None, **reading: str | None) -> Any:
+    if re.search(r"\.py(:\w+)?$", source):
+        if formula or family or link or any(reading.values()):
+            raise DataError("--formula and the options that go with it are for a table, not for a model file.")
+        from pmcheck.inputs.models import load_model
+
+        return load_model(source)
+    if formula is None:
+        raise DataError(f'{source} is not a .py file, so it is read as a table and needs --formula "y ~ x + (1 | g)".')
+    table = pmcheck.read_table(source, **{key: value for key, value in reading.items() if value})
+    return pmcheck.from_formula(formula, table, family or "gaussian", link)
+
+
+def _deliver(result: Any, json_path: str | None) -> None:
+    """Print the result, or its JSON alone, and write the JSON if a path is given."""
+    from pmcheck.results.files import write_whole
+
+    if json_path != "-":
+        _say(repr(result))
+    if json_path is not None:
+        text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
+        if json_path == "-":
+            print(text)
+        else:
+            with _running():
+                write_whole(json_path, text + "\n")
+
+
+@app.command()
+def check(
+    source: Source,
+    formula: Formula = None,
+    family: Family = None,
+    link: Link = None,
+    effects: Effects = None,
+    tests: Annotated[list[str] | None, typer.Option("--test", help="A check to run. Repeat for several.")] = None,
+    bootstrap: Annotated[str, typer.Option(metavar="N", help="Refits; 0 for large-sample p-values.")] = "auto",
+    seed: Seed = None,
+    cores: Cores = None,
+    json_path: Json = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Check a model's random effects and print the report."""
+    with _running(json_path):
+        model = _model(source, formula, family, link, encoding=encoding, decimal=decimal, sheet=sheet)
+        refits = int(bootstrap) if bootstrap.isdecimal() else bootstrap
+        report = pmcheck.check(model, tests or None, refits, random_seed=seed, cores=cores, effects=effects or None)
+    _deliver(report, json_path)
+
+
+def main() -> None:
+    app(prog_name="pmcheck")

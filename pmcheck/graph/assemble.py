@@ -1,0 +1,133 @@
+"""Stack the rows of all observed variables into the arrays of a `Hierarchy`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pmcheck.errors import UnsupportedModelError
+from pmcheck.graph.effects import NORMAL
+from pmcheck.graph.grouping import Grouping, group
+from pmcheck.graph.rows import Rows
+from pmcheck.graph.tensors import Response, Term
+from pmcheck.graph.variables import Random
+from pmcheck.symbolic.expr import Node, apply, substitute, switch, var
+
+MAX_TERMS = 400
+MAX_SLOTS = 16
+MAX_CELLS = 500_000_000
+
+
+def _terms(blocks: Sequence[Rows], n_latent: int) -> Iterator[tuple[np.ndarray, int, Term]]:
+    """Each term with its rows and its channel."""
+    offset = 0
+    for block in blocks:
+        rows = np.arange(offset, offset + block.size)
+        for channel, terms in [*enumerate(block.latent), *enumerate(block.fixed, n_latent)]:
+            for term in terms:
+                yield rows, channel, term
+        offset += block.size
+
+
+def _grouping(blocks: Sequence[Rows], effects: Sequence[Random], links: np.ndarray | None) -> Grouping:
+    """Rows keep an effect that a covariate of zero cancels, unless that alone would join clusters."""
+    for nonzero in (False, True):
+        rows, latents = [], []
+        for at, _, term in _terms(blocks, 0):
+            if term.latent.ndim or term.latent >= 0:
+                kept = np.broadcast_to((term.latent >= 0) & ((term.coefficient != 0) | (not nonzero)), at.shape)
+                rows.append(at[kept])
+                latents.append(np.broadcast_to(term.latent, at.shape)[kept])
+        if not sum(map(len, rows)):
+            raise UnsupportedModelError(f"No observed variable depends on `{effects[0].name}`.")
+        n_rows = sum(block.size for block in blocks)
+        found = group(effects, [v.kind in NORMAL for v in effects], n_rows, *map(np.concatenate, (rows, latents)))
+        if found.structure == "clustered":
+            break
+    if (
+        links is not None
+        and (found.cluster != np.where(links >= 0, found.cluster[links], found.cluster[:, None]).T).any()
+    ):
+        raise UnsupportedModelError(f"The covariance of `{blocks[0].name}` links rows of different clusters.")
+    return found
+
+
+def _design(blocks: Sequence[Rows], n_latent: int, index: np.ndarray) -> dict[tuple[int, int, int], np.ndarray]:
+    """A column for each channel, slot and feature."""
+    columns: dict[tuple[int, int, int], np.ndarray] = {}
+    for rows, channel, term in _terms(blocks, n_latent):
+        slot, weight = np.array(-1), term.coefficient
+        if term.latent.ndim or term.latent >= 0:
+            matches = index[rows] == term.latent.reshape(-1, 1)
+            slot = np.where(term.latent >= 0, matches.argmax(axis=1), -1)
+            weight = np.where((term.latent < 0) | matches.any(axis=1), weight, 0.0)
+        keys = term.feature * (MAX_SLOTS + 1) + slot + 1
+        for key in np.flatnonzero(np.bincount(np.ravel(keys))):
+            values = np.where(keys == key, weight, 0.0)
+            if values.any():
+                feature, place = divmod(int(key), MAX_SLOTS + 1)
+                column = columns.setdefault((channel, place - 1, feature), np.zeros(len(index)))
+                column[rows[0] : rows[-1] + 1] += values
+            if len(columns) > min(MAX_TERMS, MAX_CELLS // len(index)):
+                raise UnsupportedModelError(
+                    f"The model needs more than {len(columns) - 1} design columns for its {len(index)} rows. "
+                    f"The limits are {MAX_TERMS} columns and {MAX_CELLS:,} cells."
+                )
+    return {key: columns[key] for key in sorted(columns, key=lambda key: key[:2]) if columns[key].any()}
+
+
+def assemble(
+    blocks: Sequence[Rows], effects: Sequence[Random], features: Sequence[Node], y: np.ndarray, links: np.ndarray | None
+) -> dict[str, Any]:
+    """The fields of a `Hierarchy` that describe rows and clusters. `links` lists rows with correlated errors."""
+    grouping = _grouping(blocks, effects, links)
+    if grouping.index.shape[1] > MAX_SLOTS:
+        raise UnsupportedModelError(
+            f"Each row depends on {grouping.index.shape[1]} effects ({', '.join(f'`{v.name}`' for v in effects)}). "
+            f"The limit is {MAX_SLOTS}."
+        )
+    order = np.argsort(grouping.cluster, kind="stable")
+    n_latent = max(len(block.latent) for block in blocks)
+    n_fixed, n_data = max(len(block.fixed) for block in blocks), max(len(block.data) for block in blocks)
+    columns = _design(blocks, n_latent, grouping.index)
+    design = np.empty((len(order), len(columns)))
+    for t, column in enumerate(columns.values()):
+        design[:, t] = column[order]
+
+    names = {var("latent", k): var("channel", k) for k in range(n_latent)}
+    names |= {var("fixed", k): var("channel", n_latent + k) for k in range(n_fixed)}
+    *others, tail = substitute([block.tail for block in blocks], names)
+    data = np.zeros((len(order), n_data + bool(others)))
+    source = np.repeat(np.arange(len(blocks)), [block.size for block in blocks])
+    responses: dict[int, np.ndarray] = {}
+    for k, block in enumerate(blocks):
+        if k < len(others):
+            tail = switch(apply("eq", var("data", n_data), k), others[k], tail)
+        if others:
+            data[source == k, n_data] = k
+        for column, leaf in enumerate(block.data):
+            if isinstance(leaf, Response):
+                responses.setdefault(column, np.full(len(order), -1))[source == k] = leaf.index
+            data[source == k, column] = y[leaf.index] if isinstance(leaf, Response) else leaf.values
+    return {
+        "effects": grouping.effects,
+        "tail": tail,
+        "n_channels": n_latent + n_fixed,
+        "n_latent_channels": n_latent,
+        "coefficients": tuple(features[key[2]] for key in columns),
+        "channel": np.array([key[0] for key in columns], dtype=np.int64),
+        "slot": np.array([key[1] for key in columns], dtype=np.int64),
+        "design": design,
+        "data": data[order],
+        "response_index": {column: index[order] for column, index in responses.items()},
+        "observed": np.array([block.observed for block in blocks])[source[order]],
+        "y": y,
+        "source_row": order,
+        "structure": grouping.structure,
+        "start": np.r_[0, np.cumsum(np.bincount(grouping.cluster))],
+        "cluster_labels": grouping.labels,
+        "index": grouping.index[order],
+        "latent_of": grouping.latent_of,
+    }

@@ -1,0 +1,58 @@
+"""Read a multivariate normal likelihood whose covariance is block diagonal, such as AR(1) errors within clusters."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pmcheck.graph.hierarchy import Correlation, Hierarchy
+from pmcheck.graph.interpreter import Interpreter
+from pmcheck.graph.rows import Rows, cut
+from pmcheck.graph.tensors import Tensor, Unreadable
+from pmcheck.graph.variables import Random
+from pmcheck.symbolic.expr import ZERO
+
+MAX_BLOCK = 500
+
+
+def correlated_rows(v: Random, interpreter: Interpreter) -> tuple[Rows, Correlation]:
+    """One row for each response, and the covariances between rows in the user's order."""
+    algebra, shape = interpreter.algebra, v.start.shape
+    mean, spread = v.arguments[-2:]
+    residual = interpreter.tensor(v.value).node - interpreter.tensor(mean).node
+    rows = cut(algebra, v.name, Tensor(-0.5 * residual * residual, shape))
+    if len(rows.latent) != 1 or rows.fixed or len(rows.data) != 1 or algebra.terms(interpreter.tensor(mean)) is None:
+        raise Unreadable("with correlated errors, its mean must be linear in the effects and the coefficients")
+    if math.prod(shape) * shape[-1] > 30_000_000:
+        raise Unreadable("its covariance matrix is too large; give it one row for each cluster")
+
+    nodes = algebra.to_nodes(interpreter.tensor(pt.linalg.inv(spread) if v.kind.startswith("Precision") else spread))
+    values = {ZERO: 0}
+    entry = np.array([values.setdefault(node, len(values)) for node in nodes.flat]).reshape(nodes.shape)
+    width = shape[-1]
+    entry = np.broadcast_to(entry, (*shape, width)).reshape(-1, width)
+    row, column = np.nonzero(entry)
+    links = sparse.coo_array((np.ones(len(row)), (row, row - row % width + column)), shape=(len(entry),) * 2)
+    block = connected_components(links, directed=False)[1]
+    sizes = np.bincount(block)
+    if sizes.max() > MAX_BLOCK:
+        raise Unreadable(f"{sizes.max()} of its responses are correlated with each other, and the limit is {MAX_BLOCK}")
+    order = np.argsort(block, kind="stable")
+    members = np.full((len(sizes), sizes.max()), -1)
+    members[block[order], np.arange(len(order)) - np.searchsorted(block[order], block[order])] = order
+    partners = members[block]
+    entries = np.where(partners >= 0, np.take_along_axis(entry, partners % width, axis=1), 0)
+    return rows, Correlation(partners, entries, tuple(values))
+
+
+def sorted_correlation(correlation: Correlation | None, h: Hierarchy) -> Correlation | None:
+    """The same covariances, between the rows as the hierarchy orders them."""
+    if correlation is None:
+        return None
+    partners = correlation.partners[h.source_row]
+    partners = np.where(partners >= 0, np.argsort(h.source_row)[partners], -1)
+    return Correlation(partners, correlation.entry[h.source_row], correlation.values)

@@ -1,0 +1,269 @@
+"""Evaluate a pytensor graph on symbolic tensors, so that it becomes one expression for all rows."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+
+from pmcheck.graph.program import RELABELLING, inlined, leaf_value, runner
+from pmcheck.graph.scalar_ops import scalar_node
+from pmcheck.graph.tensors import Algebra, Data, Tensor, Unreadable
+from pmcheck.symbolic import matrices
+from pmcheck.symbolic.expr import ONE, Node, apply, const, switch
+
+MAX_MATRIX = 12
+_UNCHANGED = {"ViewOp", "DeepCopyOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "Unbroadcast"}
+_UNCHANGED |= {"CheckAndRaise", "Assert", "DisconnectedGrad", "ZeroGrad", "SpecifyAssumptions", *RELABELLING}
+_SELECTING = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "ExtractDiag", "Repeat", "Split"}
+_SELECTING |= {"JoinDims", "SplitDims"}
+_UPDATING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "FillDiagonal"}
+_REDUCTIONS: dict[str, Callable[[Node, Node], Node]] = {
+    "Mul": lambda a, b: a * b,
+    "AND": lambda a, b: apply("and", a, b),
+    "OR": lambda a, b: apply("or", a, b),
+    "Maximum": lambda a, b: switch(apply("lt", a, b), b, a),
+    "Minimum": lambda a, b: switch(apply("lt", b, a), b, a),
+}
+
+
+def _positions(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
+    return np.arange(offset, offset + math.prod(shape)).reshape(shape)
+
+
+class Interpreter:
+    """Values are NumPy arrays where they are known and `Tensor`s where they are not.
+
+    `aliases` defines variables in terms of others. Variables in `sealed` belong to a density's own formula, and are
+    left as expressions of the distribution's parameters.
+    """
+
+    def __init__(self, algebra: Algebra, aliases: Mapping[Variable, Variable]) -> None:
+        self.algebra = algebra
+        self.values: dict[Variable, Any] = {}
+        self.aliases = dict(aliases)
+        self.sealed: set[Variable] = set()
+
+    def tensor(self, variable: Variable) -> Tensor:
+        return self._lift(self.value(variable))
+
+    def _lift(self, value: Any) -> Tensor:
+        return value if isinstance(value, Tensor) else self.algebra.data(value)
+
+    def value(self, variable: Variable) -> Any:
+        if variable not in self.values:
+            node = variable.owner
+            if variable in self.aliases:
+                self.values[variable] = self.value(self.aliases[variable])
+            elif isinstance(variable, Constant | SharedVariable):
+                self.values[variable] = leaf_value(variable)
+            elif node is None or hasattr(node.op, "ndim_supp"):
+                raise Unreadable("it depends on a random quantity that is not a variable of the model")
+            else:
+                with np.errstate(all="ignore"):
+                    self.values.update(zip(node.outputs, self._apply(node), strict=True))
+        return self.values[variable]
+
+    def _apply(self, node: Any) -> Sequence[Any]:
+        op, name = node.op, type(node.op).__name__
+        if name == "CheckParameterValue":
+            return [self._checked(node)]
+        if isinstance(op, OpFromGraph):
+            return [self.value(v) for v in inlined(node)]
+        if name == "AllocEmpty":
+            return [np.zeros([int(self.value(v)) for v in node.inputs], dtype=node.outputs[0].dtype)]
+        if name in _UNCHANGED:
+            return [self.value(node.inputs[0])]
+        values = [self.value(v) for v in node.inputs]
+        if not any(isinstance(v, Tensor) for v in values):
+            return runner(node)(*values)
+        x, sealed = values[0], node.outputs[0] in self.sealed
+        if isinstance(op, Elemwise):
+            return [self._elementwise(node, values, sealed)]
+        if isinstance(op, CAReduce):
+            return [self._reduce(op, x, sealed)]
+        if name in ("Shape", "Shape_i"):
+            return [np.array(x.shape if name == "Shape" else x.shape[op.i], dtype="int64")]
+        if name == "DimShuffle":
+            return [self._shuffle(x, op.new_order)]
+        if name == "Alloc":
+            return [Tensor(x.node, tuple(int(n) for n in values[1:]))]
+        if name in _SELECTING:
+            return self._select(node, values)
+        if name in _UPDATING:
+            return [self._update(node, values)]
+        if name in ("Join", "MakeVector"):
+            return [self._join(node, values)]
+        if name == "CumOp":
+            return [self._cumulative(op, x)]
+        if name in ("Softmax", "LogSoftmax"):
+            return [self._softmax(op, x, name == "LogSoftmax")]
+        return [self._matrix(op.core_op if isinstance(op, Blockwise) else op, [self._lift(v) for v in values])]
+
+    def _elementwise(self, node: Any, values: list[Any], sealed: bool) -> Tensor:
+        tensors = [self._lift(v) for v in values]
+        if type(node.op.scalar_op).__name__ == "Switch" and not isinstance(values[0], Tensor) and not sealed:
+            return self.algebra.choose(np.asarray(values[0] == 0, dtype=int), tensors[1:])
+        return self.algebra.combine(lambda *args: scalar_node(node, args), tensors, sealed)
+
+    def _conditions(self, variable: Variable) -> list[Tensor]:
+        """The elementwise conditions that PyMC has reduced to a single flag."""
+        node = variable.owner
+        name = type(node.op).__name__ if node else ""
+        if name in ("ScalarFromTensor", "MakeVector", "DimShuffle") or (name == "All" and not variable.ndim):
+            return [c for parent in node.inputs for c in self._conditions(parent)]
+        return [self.tensor(variable)]
+
+    def _checked(self, node: Any) -> Tensor:
+        """An invalid parameter makes its own element impossible, where PyMC's check would spoil them all."""
+        value, valid = self.tensor(node.inputs[0]), ONE
+        for condition in (c for flag in node.inputs[1:] for c in self._conditions(flag)):
+            while len(condition.shape) > len(value.shape) or any(
+                n not in (1, m) for n, m in zip(condition.shape[::-1], value.shape[::-1], strict=False)
+            ):
+                parts = self.algebra.unstack(condition, len(condition.shape) - 1)
+                condition = Tensor(functools.reduce(_REDUCTIONS["AND"], [p.node for p in parts], ONE), parts[0].shape)
+            valid = apply("and", valid, condition.node)
+        return Tensor(switch(valid, value.node, -math.inf), value.shape)
+
+    def _reduce(self, op: Any, x: Tensor, sealed: bool) -> Tensor:
+        name = type(op.scalar_op).__name__.removeprefix("Scalar")
+        for axis in sorted(range(len(x.shape)) if op.axis is None else op.axis, reverse=True):
+            if name == "Add":
+                x = self.algebra.sum(x, axis, sealed)
+            elif name in _REDUCTIONS:
+                parts = self.algebra.unstack(x, axis)
+                x = self.algebra.combine(lambda *v: functools.reduce(_REDUCTIONS[name], v), parts, sealed)
+            else:
+                raise Unreadable(f"it uses the reduction {op}")
+        return x
+
+    def _shuffle(self, x: Tensor, order: Sequence[Any]) -> Tensor:
+        kept = [axis for axis in order if axis != "x"]
+        shape = tuple(1 if axis == "x" else x.shape[axis] for axis in order)
+        if list(order[len(order) - len(x.shape) :]) == list(range(len(x.shape))):
+            return Tensor(x.node, shape)
+        axes = kept + [axis for axis in range(len(x.shape)) if axis not in kept]
+        return self.algebra.rearrange(
+            x, lambda a: a.transpose(axes).reshape([1 if axis == "x" else a.shape[axis] for axis in order]), shape
+        )
+
+    def _select(self, node: Any, values: list[Any]) -> list[Tensor]:
+        x = self._lift(values[0])
+        unknown = [k for k, v in enumerate(values) if k and isinstance(v, Tensor)]
+        if not unknown:
+            return [self.algebra.gather(x, np.asarray(i)) for i in runner(node)(_positions(x.shape), *values[1:])]
+        # The response picks the element, as in a categorical density: try each value that it can take.
+        k, index = unknown[0], values[unknown[0]]
+        if len(unknown) > 1 or self.algebra.has_latents(index) or not self.algebra.has_responses(index):
+            raise Unreadable("it indexes an array by a parameter or an effect")
+        result = const(math.nan)
+        for choice in range(101):
+            try:
+                (option,) = self._select(node, [*values[:k], np.full(index.shape, choice), *values[k + 1 :]])
+            except IndexError:
+                return [Tensor(result, option.shape)]
+            result = switch(apply("eq", index.node, choice), option.node, result)
+        raise Unreadable("its response has more than 100 categories")
+
+    def _assemble(self, sources: Sequence[Tensor], positions: np.ndarray) -> Tensor:
+        """Elements picked from the sources laid end to end."""
+        ends = np.cumsum([math.prod(source.shape) for source in sources])
+        which = np.searchsorted(ends, positions, side="right")
+        options = []
+        for k, source in enumerate(sources):
+            size = math.prod(source.shape)
+            index = np.asarray(np.clip(positions - (ends[k] - size), 0, size - 1))
+            options.append(self.algebra.gather(source, index) if size else Tensor(ONE, positions.shape))
+        return self.algebra.choose(np.asarray(which), options)
+
+    def _join(self, node: Any, values: list[Any]) -> Tensor:
+        has_axis = type(node.op).__name__ == "Join" and not hasattr(node.op, "axis")
+        sources = [self._lift(v) for v in values[has_axis:]]
+        offsets = np.cumsum([0] + [math.prod(source.shape) for source in sources])
+        parts = [_positions(source.shape, offset) for source, offset in zip(sources, offsets, strict=False)]
+        return self._assemble(sources, runner(node)(*values[:has_axis], *parts)[0].astype(int))
+
+    def _update(self, node: Any, values: list[Any]) -> Tensor:
+        x, y = self._lift(values[0]), self._lift(values[1])
+        if any(isinstance(v, Tensor) for v in values[2:]):
+            raise Unreadable("it indexes an array by a parameter, an effect or a response")
+        run, size = runner(node), math.prod(x.shape)
+        if getattr(node.op, "set_instead_of_inc", True):
+            return self._assemble([x, y], run(_positions(x.shape), _positions(y.shape, size), *values[2:])[0])
+        zeros = np.zeros(x.shape, dtype=int)
+        if run(zeros.copy(), np.ones(y.shape, dtype=int), *values[2:])[0].max(initial=0) > 1:
+            raise Unreadable("it adds several rows into one element")
+        added = self._assemble([self._lift(0.0), y], run(zeros, _positions(y.shape, 1), *values[2:])[0])
+        return self.algebra.combine(lambda a, b: a + b, [x, added])
+
+    def _cumulative(self, op: Any, x: Tensor) -> Tensor:
+        if op.axis is None:
+            x = self.algebra.gather(x, _positions(x.shape).ravel())
+        axis = (op.axis or 0) % len(x.shape)
+        if self.algebra.has_latents(x) and (len(x.shape) == 1 or x.shape[axis] > MAX_MATRIX):
+            raise Unreadable("it accumulates its effects, which makes them a random walk and not independent clusters")
+        parts = self.algebra.unstack(x, axis)
+        for k in range(1, len(parts)):
+            parts[k] = self.algebra.combine(lambda a, b: a + b if op.mode == "add" else a * b, parts[k - 1 : k + 1])
+        size = math.prod(parts[0].shape)
+        return self._assemble(parts, np.stack([_positions(p.shape, k * size) for k, p in enumerate(parts)], axis))
+
+    def _softmax(self, op: Any, x: Tensor, logarithm: bool) -> Tensor:
+        axes = range(len(x.shape)) if op.axis is None else np.atleast_1d(op.axis) % len(x.shape)
+        bottom = raised = Tensor(apply("exp", x.node), x.shape)
+        for axis in sorted(axes, reverse=True):
+            bottom = self.algebra.sum(bottom, axis, sealed=True)
+        remaining = iter(range(len(bottom.shape)))
+        bottom = self._shuffle(bottom, ["x" if axis in axes else next(remaining) for axis in range(len(x.shape))])
+        node = x.node - apply("log", bottom.node) if logarithm else raised.node / bottom.node
+        return self.algebra.settle(Tensor(node, x.shape))
+
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        na, nb = len(a.shape), len(b.shape)
+        if na > 1 and nb > 1:
+            a, b = self._shuffle(a, [*range(na), "x"]), self._shuffle(b, [*range(nb - 2), "x", nb - 2, nb - 1])
+        elif nb > 1:
+            a = self._shuffle(a, [0, "x"])
+        product = self.algebra.combine(lambda x, y: x * y, [a, b])
+        return self.algebra.sum(product, len(product.shape) - (2 if nb > 1 else 1))
+
+    def _matrix(self, op: Any, tensors: list[Tensor]) -> Tensor:
+        name = type(op).__name__
+        if name in ("Dot", "Dot22", "BatchedDot"):
+            return self._dot(*tensors)
+        if name in ("StructuredDot", "SparseDot"):
+            raise Unreadable("it multiplies by a sparse matrix; index the effects by cluster instead")
+        operations = {"Cholesky": matrices.cholesky, "Det": matrices.determinant, "PosDefMatrix": matrices.is_positive}
+        inverses = ("MatrixInverse", "Solve", "SolveTriangular")
+        if name not in operations and name not in inverses:
+            raise Unreadable(f"it uses the operation {name} on parameters or effects")
+        matrix = tensors[0]
+        if matrix.shape[-1] > MAX_MATRIX and not isinstance(self.algebra.leaves.get(matrix.node), Data):
+            raise Unreadable(
+                f"it factorises a {matrix.shape[-1]} × {matrix.shape[-1]} covariance matrix, as a Gaussian process "
+                "does, so its effects are not independent clusters"
+            )
+        nodes = self.algebra.to_nodes(matrix)
+        if name == "SolveTriangular":
+            nodes = np.where(
+                np.tri(len(nodes.T), dtype=bool)[:: 1 if op.lower else -1, :: 1 if op.lower else -1], nodes, const(0)
+            )
+        result = matrices.batched(operations.get(name, matrices.inverse), nodes)
+        if name == "Cholesky" and not op.lower:
+            result = result.swapaxes(-1, -2)
+        solved = self.algebra.from_nodes(result)
+        if len(tensors) == 1:
+            return solved
+        if op.b_ndim == 2:
+            return self._dot(solved, tensors[1])
+        column = self._dot(solved, self._shuffle(tensors[1], [*range(len(tensors[1].shape)), "x"]))
+        return self._shuffle(column, range(len(column.shape) - 1))

@@ -1,0 +1,127 @@
+"""pytensor's elementwise operators as scalar expressions."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Constant
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.scalar.basic import ScalarInnerGraphOp
+from pytensor.tensor.elemwise import Elemwise
+
+from pmcheck.symbolic.derivative import digamma
+from pmcheck.symbolic.expr import ONE, External, Node, apply, const, exp, log, switch, total
+
+_ROOT_TWO = math.sqrt(2)
+
+
+def _maximum(a: Node, b: Node) -> Node:
+    return switch(apply("lt", a, b), b, a)
+
+
+def _minimum(a: Node, b: Node) -> Node:
+    return switch(apply("lt", b, a), b, a)
+
+
+def _truncate(x: Node) -> Node:
+    return switch(apply("lt", x, 0), -apply("floor", -x), apply("floor", x))
+
+
+def _is_nan(x: Node) -> Node:
+    return apply("not", apply("eq", x, x))
+
+
+_SAME = {
+    "Neg": "neg", "TrueDiv": "div", "Pow": "pow", "Exp": "exp", "Log": "log", "Log1p": "log1p", "Expm1": "expm1",
+    "Sqrt": "sqrt", "Abs": "abs", "Floor": "floor", "LT": "lt", "LE": "le", "EQ": "eq", "AND": "and", "OR": "or",
+    "Invert": "not", "Switch": "switch", "Sigmoid": "sigmoid", "Softplus": "softplus", "Log1mexp": "log1mexp",
+    "GammaLn": "gammaln",
+}  # fmt: skip
+_COMPOSED: dict[str, Callable[..., Node]] = {
+    "Add": lambda *x: total(x),
+    "Mul": lambda *x: math.prod(x, start=ONE),
+    "Sub": lambda a, b: a - b,
+    "Sqr": lambda x: x * x,
+    "Reciprocal": lambda x: 1 / x,
+    "Identity": lambda x: x,
+    "Second": lambda _, x: x,
+    "GT": lambda a, b: apply("lt", b, a),
+    "GE": lambda a, b: apply("le", b, a),
+    "NEQ": lambda a, b: apply("not", apply("eq", a, b)),
+    "IsNan": _is_nan,
+    "IsInf": lambda x: apply("eq", apply("abs", x), math.inf),
+    "Sign": lambda x: apply("lt", 0, x) - apply("lt", x, 0),
+    "Ceil": lambda x: -apply("floor", -x),
+    "Trunc": _truncate,
+    "Maximum": _maximum,
+    "ScalarMaximum": _maximum,
+    "Minimum": _minimum,
+    "ScalarMinimum": _minimum,
+    "Clip": lambda x, low, high: _minimum(_maximum(x, low), high),
+    "Log2": lambda x: log(x) / math.log(2),
+    "Log10": lambda x: log(x) / math.log(10),
+    "Tanh": lambda x: apply("sigmoid", 2 * x) - apply("sigmoid", -2 * x),
+    "Erfc": lambda x: 2 * apply("ndtr", -_ROOT_TWO * x),
+    "Erf": lambda x: -1 + 2 * apply("ndtr", _ROOT_TWO * x),
+    "Erfcx": lambda x: 2 * exp(x * x + apply("log_ndtr", -_ROOT_TWO * x)),
+    "Psi": digamma,
+}
+
+
+@dataclass(frozen=True)
+class PytensorFunction(External):
+    """Any other scalar operator. pytensor supplies its value and its gradient."""
+
+    op: Any
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        spec = getattr(self.op, "nfunc_spec", None)
+        return spec[0].rpartition(".")[2] if spec and spec[0].startswith("scipy") else ""
+
+    def __call__(self, *values: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.op.impl(*values))
+
+    def partial(self, index: int, args: tuple[Node, ...]) -> Node | None:
+        inputs = [pt.dscalar() for _ in args]
+        try:
+            gradient = pytensor.grad(Elemwise(self.op)(*inputs), inputs[index], disconnected_inputs="ignore")
+            known = dict(zip(inputs, args, strict=True))
+
+            @functools.cache
+            def convert(variable: Any) -> Node:
+                if variable in known:
+                    return known[variable]
+                if isinstance(variable, Constant):
+                    return const(variable.data)
+                op = variable.owner.op
+                if not isinstance(op, Elemwise) or isinstance(op.scalar_op, ScalarInnerGraphOp):
+                    raise NotImplementedError  # a series summed by a loop
+                return scalar_node(variable.owner, [convert(v) for v in variable.owner.inputs])
+
+            return convert(gradient)
+        except (NotImplementedError, NullTypeGradError, MethodNotDefined):
+            return None
+
+
+def scalar_node(node: Any, args: Sequence[Node]) -> Node:
+    """What the `Elemwise` node computes from one element of each input."""
+    op = node.op.scalar_op
+    name = type(op).__name__
+    if name == "Cast":
+        source, target = node.inputs[0].dtype, node.outputs[0].dtype
+        if target == "bool" and source != "bool":
+            return apply("not", apply("eq", args[0], 0))
+        return _truncate(args[0]) if source.startswith("float") and "int" in target else args[0]
+    if name in _SAME:
+        return apply(_SAME[name], *args)
+    return _COMPOSED[name](*args) if name in _COMPOSED else apply(PytensorFunction(op), *args)

@@ -1,0 +1,157 @@
+"""A private copy of a model's variables, cut apart so that each can be given a value of our choosing."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from pmcheck.errors import UnsupportedModelError
+from pmcheck.graph.program import Program
+
+
+def is_labelled(variable: Variable) -> bool:
+    """Whether the variable comes from `pymc.dims`."""
+    return hasattr(variable.type, "dims")
+
+
+def plain(variable: Variable) -> Variable:
+    """The same quantity as an ordinary tensor graph."""
+    if not any(map(is_labelled, ancestors([variable]))):
+        return variable
+    lowered = rewrite_graph(variable.values if is_labelled(variable) else variable, ("lower_xtensor",), clone=True)
+    while lowered.owner and type(lowered.owner.op).__name__ in ("TensorFromXTensor", "XTensorFromTensor"):
+        lowered = lowered.owner.inputs[0]
+    return lowered
+
+
+def _like(tensor: Variable, original: Variable) -> Variable:
+    if not is_labelled(original):
+        return tensor
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(tensor, dims=original.type.dims)
+
+
+@dataclass(eq=False)
+class Random:
+    """One random variable. Every other graph of the copy reads it through `value`."""
+
+    name: str
+    value: Variable
+    law: Variable
+    """Its distribution, in terms of the other variables' `value`."""
+    original: Variable
+    unconstrained: Variable
+    backward: Variable
+    """`value` as a function of `unconstrained`."""
+    forward: Variable
+    log_jacobian: Variable
+    transformed: bool
+    start: np.ndarray
+    """The data of an observed variable, or a starting value for a free one."""
+    labels: list[list[str]]
+    """The labels along each axis."""
+
+    @property
+    def kind(self) -> str:
+        return type(self.law.owner.op).__name__.strip("_").removesuffix("RV")
+
+    @property
+    def arguments(self) -> list[Variable]:
+        """The distribution's own parameters."""
+        node = self.law.owner
+        return list(node.op.dist_params(node)) if hasattr(node.op, "rng_fn") else list(node.inputs)
+
+    def log_density(self) -> Variable:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return pm.logp(self.law, self.value, warn_rvs=False)
+
+
+def element_labels(name: str, labels: Sequence[Sequence[str]]) -> list[str]:
+    """Labels such as `beta[treat]`, as ArviZ writes them."""
+    if not labels:
+        return [name]
+    shape = [len(axis) for axis in labels]
+    return [f"{name}[{', '.join(a[k] for a, k in zip(labels, at, strict=True))}]" for at in np.ndindex(*shape)]
+
+
+class Variables:
+    """The free and observed variables, potentials and deterministics of a model. The model is only read."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        originals = [*model.free_RVs, *model.observed_RVs]
+        values = [pt.tensor(rv.name, dtype=rv.dtype, shape=rv.type.shape) for rv in originals]
+        cuts = {rv: _like(value, rv) for rv, value in zip(originals, values, strict=True)}
+        others = [*model.potentials, *model.deterministics]
+        copies = iter(clone_replace([*(i for rv in originals for i in rv.owner.inputs), *others], cuts))
+        self.free: list[Random] = []
+        self.observed: list[Random] = []
+        for rv, value in zip(originals, values, strict=True):
+            law = rv.owner.clone_with_new_inputs([next(copies) for _ in rv.owner.inputs]).outputs[rv.index]
+            try:
+                (self.free if rv in model.free_RVs else self.observed).append(self._random(rv, value, law))
+            except (KeyError, NotImplementedError, TypeError) as error:
+                raise UnsupportedModelError(f"`{rv.name}` has a distribution that pmcheck cannot read.") from error
+        self.potentials = {v.name: plain(next(copies)) for v in model.potentials}
+        self.deterministics = {v.name: plain(next(copies)) for v in model.deterministics}
+
+    def evaluate(self, graph: Variable) -> np.ndarray:
+        """A graph at the starting values and the data."""
+        known = [*self.free, *self.observed]
+        return np.asarray(Program([v.value for v in known], [graph])(*(v.start for v in known))[0])
+
+    def axis_labels(self, name: str, shape: tuple[int, ...]) -> list[list[str]]:
+        dims = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
+        coords = [self.model.coords.get(dim) for dim in dims]
+        return [
+            list(map(str, c if c is not None and len(c) == n else range(n))) for c, n in zip(coords, shape, strict=True)
+        ]
+
+    def _random(self, rv: Variable, value: Variable, law: Variable) -> Random:
+        model = self.model
+        transform, given = model.rvs_to_transforms.get(rv), model.rvs_to_values[rv]
+        raw = pt.tensor(f"{rv.name}_raw", dtype=given.dtype, shape=given.type.shape)
+        backward, forward, jacobian = raw, value, pt.constant(0.0)
+        if transform is not None:
+            inputs = law.owner.inputs
+            backward = plain(transform.backward(_like(raw, given), *inputs))
+            forward = plain(transform.forward(_like(value, rv), *inputs))
+            jacobian = plain(transform.log_jac_det(_like(raw, given), *inputs))
+        law = plain(law)
+        if rv in model.observed_RVs:
+            start = self.evaluate(plain(given))
+        else:
+            start = self.evaluate(support_point(law))
+            chosen = model.rvs_to_initial_values.get(rv)
+            if chosen is not None and not isinstance(chosen, str | Variable):
+                start = np.broadcast_to(chosen, start.shape)
+        start = np.array(start, dtype=rv.dtype if "int" in rv.dtype else float)
+        labels = self.axis_labels(rv.name, start.shape)
+        return Random(rv.name, value, law, rv, raw, backward, forward, jacobian, transform is not None, start, labels)
+
+    @functools.cached_property
+    def _by_value(self) -> dict[Variable, Random]:
+        return {v.value: v for v in self.free}
+
+    def parents(self, graphs: Sequence[Variable]) -> list[Random]:
+        """The free variables whose values, and not just whose shapes, the graphs read."""
+        shapes = [v for v in ancestors(graphs) if v.owner and type(v.owner.op).__name__ in ("Shape", "Shape_i")]
+        return [self._by_value[v] for v in ancestors(graphs, blockers=shapes) if v in self._by_value]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The numeric `pm.Data` of the model, by name."""
+        found = {v.name: self.evaluate(plain(v)) for v in self.model.data_vars if v.ndim == 1}
+        return {name: values for name, values in found.items() if values.dtype.kind in "fiub"}

@@ -1,0 +1,1 @@
+"""Integrate the effects out, and maximise what is left."""

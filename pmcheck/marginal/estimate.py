@@ -1,0 +1,203 @@
+"""Fit a model from a cold start, and find out what the data leave undetermined."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmcheck.errors import DataError, UnsupportedModelError
+from pmcheck.graph.hierarchy import Hierarchy
+from pmcheck.marginal.correlated import Correlated
+from pmcheck.marginal.integrator import Integrator
+from pmcheck.marginal.objective import Evaluation, Objective
+from pmcheck.marginal.optimise import Optimum, maximise
+from pmcheck.marginal.quadrature import FewNodes, Quadrature
+from pmcheck.marginal.rules import MAX_POINTS
+from pmcheck.marginal.sample import Sample
+
+
+def choose_integrator(h: Hierarchy, nodes: int | str = "auto") -> Integrator:
+    """`nodes` is "auto", or a count for each dimension, where 1 (or "laplace") is Laplace's approximation."""
+    nodes = 1 if nodes == "laplace" else nodes
+    if nodes != "auto" and (not isinstance(nodes, int | np.integer) or isinstance(nodes, bool) or nodes < 1):
+        raise DataError(f'nodes must be "auto" or a positive whole number, not {nodes!r}.')
+    if h.correlation is not None:
+        return Correlated(h)
+    if h.structure == "clustered" and (h.is_gaussian or (nodes == "auto" and h.n_slots <= 3)):
+        return Quadrature(h)
+    if nodes in ("auto", 1) or h.is_gaussian:
+        from pmcheck.marginal.laplace import Laplace  # its loops need not be loaded for most models
+
+        return Laplace(h)
+    if h.structure != "clustered":
+        raise UnsupportedModelError(
+            f"The effects are {h.structure}, so only Laplace's approximation (nodes=1) applies."
+        )
+    if int(nodes) > 384 or int(nodes) ** h.n_slots > MAX_POINTS:
+        raise UnsupportedModelError(
+            f"nodes={nodes} in {h.n_slots} dimensions is beyond the limits of 384 nodes and {MAX_POINTS:,} points."
+        )
+    return Quadrature(h, int(nodes))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    objective: Objective
+    optimum: Optimum
+    restart: np.ndarray
+    """Where refits start: the estimate, moved off any boundary."""
+    boundary: tuple[int, ...] = ()
+    """The θ that have run to the edge of their range."""
+    infinite: tuple[int, ...] = ()
+    """The θ whose estimate does not exist, as under separation."""
+    collinear: tuple[int, ...] = ()
+
+
+def climb(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None = None) -> Optimum:
+    bounded = objective.integrator.parameters.bounded
+    return maximise(lambda theta, needed: objective(theta, sample, needed), start, bounded, hessian)
+
+
+def _warmed(objective: Objective, sample: Sample, start: np.ndarray) -> np.ndarray:
+    """Bring the scales to the right order of magnitude, and the other parameters near their values given those."""
+    bounded, theta = objective.integrator.parameters.bounded, start.copy()
+    free = np.flatnonzero(~bounded)
+
+    def scan() -> None:
+        best = objective.value(theta, sample)
+        for j in np.flatnonzero(bounded):
+            for sign in (-1.0, 1.0):
+                for _ in range(30):
+                    theta[j] += sign
+                    value = objective.value(theta, sample)
+                    if not (value > best + 1 + 0.02 * abs(value) or (sign < 0 and best == -math.inf)):
+                        theta[j] -= sign
+                        break
+                    best = value
+                if best == -math.inf:
+                    theta[j] = start[j]
+
+    def part(values: np.ndarray, needed: bool) -> Evaluation:
+        point = theta.copy()
+        point[free] = values
+        value, gradient, hessian = objective(point, sample, needed)
+        return Evaluation(value, gradient[free], None if hessian is None else hessian[np.ix_(free, free)])
+
+    with np.errstate(all="ignore"):
+        if len(free) and objective.integrator.cheap_hessian:
+            theta[free] = maximise(part, theta[free], bounded[free], limit=2).theta
+        scan()
+    return theta
+
+
+def _starts(objective: Objective, sample: Sample, start: np.ndarray | None) -> Iterator[np.ndarray]:
+    parameters = objective.integrator.parameters
+    if start is not None:
+        yield start
+    yield _warmed(objective, sample, parameters.start)
+    if objective.estimator != "map" and not isinstance(parameters.log_prior, str):
+        yield climb(Objective(objective.integrator, "map"), sample, parameters.start).theta
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        jitter = np.where(parameters.bounded, 1.0, 0.1 * np.abs(parameters.start)) * rng.normal(size=len(parameters))
+        yield _warmed(objective, sample, parameters.start + jitter)
+
+
+def best_of_starts(objective: Objective, sample: Sample, start: np.ndarray | None = None) -> Optimum:
+    """The first start that converges, or else the one that got highest."""
+    tried = []
+    for theta in _starts(objective, sample, start):
+        sample.scratch.clear()
+        tried.append(climb(objective, sample, theta))
+        if tried[-1].converged:
+            return tried[-1]
+    return max(tried, key=lambda optimum: optimum.value)
+
+
+def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estimate:
+    """Probe the directions in which the objective should fall by about 2, and see where it does not."""
+    theta, bounded = optimum.theta, objective.integrator.parameters.bounded
+    hessian = objective(theta, sample, True).hessian if optimum.converged else None
+    optimum = dataclasses.replace(optimum, hessian=hessian)
+    if hessian is None or (optimum.regular and (np.abs(hessian.diagonal()[bounded]) > 1e-3).all()):
+        return Estimate(objective, optimum, theta)
+    edge = np.flatnonzero(bounded & (np.abs(hessian.diagonal()) < 1e-3))
+    restart = theta.copy()
+    for j in edge:
+        for sign in (1.0, -1.0):
+            path = (theta + sign * k * np.eye(len(theta))[j] for k in np.arange(0.5, 25, 0.5))
+            inside = next((point for point in path if objective.value(point, sample) < optimum.value - 0.2), None)
+            if inside is not None:
+                restart[j] = inside[j]
+                break
+    rest = np.setdiff1d(np.arange(len(theta)), edge)
+    scale = np.sqrt(np.maximum(np.abs(hessian.diagonal()[rest]), 1e-300))
+    values, vectors = np.linalg.eigh(-hessian[np.ix_(rest, rest)] / scale / scale[:, None])
+    collinear, infinite = set(), set()
+    for value, vector in [*zip(values, vectors.T, strict=True), *((1.0, axis) for axis in np.eye(len(rest)))]:
+        involved = rest[np.abs(vector) > 0.2 * np.abs(vector).max()]
+        move = np.zeros(len(theta))
+        move[rest] = vector / scale
+        singular = value < (1e-9 if objective.integrator.cheap_hessian else 1e-6)
+        length = 0.5 if singular else 2 / math.sqrt(value)
+        drops = sorted(optimum.value - objective.value(theta + sign * length * move, sample) for sign in (1, -1))
+        if singular or drops[1] < 0.01:
+            collinear.update(involved)
+        elif drops[0] < 0.01 and not bounded[involved].all():
+            infinite.update(involved[~bounded[involved]])
+    if edge.size:  # a correlation has no meaning once one of its variances is zero
+        idle = {j for j in collinear | infinite if j not in objective.integrator.hierarchy.fixed_effects}
+        edge, collinear, infinite = np.array(sorted({*edge, *idle})), collinear - idle, infinite - idle
+    return Estimate(objective, optimum, restart, *(tuple(map(int, sorted(s))) for s in (edge, infinite, collinear)))
+
+
+def _settled(objective: Objective, sample: Sample, optimum: Optimum) -> tuple[Objective, Optimum]:
+    """Choose the node count at the estimate and refit, until the two agree."""
+    for attempt in range(4):
+        better = objective.integrator.refined(optimum.theta, sample)
+        if better is objective.integrator or (attempt and (better.nodes or 0) < (objective.integrator.nodes or 0)):
+            break
+        objective = Objective(better, objective.estimator)
+        optimum = best_of_starts(objective, sample, optimum.theta)
+    return objective, optimum
+
+
+def _solve(objective: Objective, sample: Sample, start: np.ndarray | None) -> Estimate:
+    integrator = objective.integrator
+    if start is None and getattr(integrator, "adaptive", False):
+        # Too few nodes can keep Newton's method from settling, so the first climb only has to get close.
+        rough = climb(objective, sample, _warmed(objective, sample, integrator.parameters.start))
+        objective, rough = _settled(objective, sample, rough) if rough.value > -math.inf else (objective, rough)
+        optimum = rough if rough.converged else best_of_starts(objective, sample)
+    else:
+        optimum = best_of_starts(objective, sample, start)
+        objective, optimum = _settled(objective, sample, optimum)
+    with np.errstate(all="ignore"):
+        estimate = _diagnosed(objective, sample, optimum)
+        for _ in range(3):  # a scale that collapsed early may have a better maximum inside
+            again = climb(objective, sample, estimate.restart) if estimate.boundary else estimate.optimum
+            if not (again.converged and again.value > estimate.optimum.value + 1e-4):
+                break
+            objective, again = _settled(objective, sample, again)
+            estimate = _diagnosed(objective, sample, again)
+    return estimate
+
+
+def estimate(integrator: Integrator, sample: Sample, estimator: str, start: np.ndarray | None = None) -> Estimate:
+    """Maximise by `estimator`: "ml", "map" or "reml"."""
+    if type(integrator) is Quadrature and integrator.nodes and not integrator.adaptive:
+        # A fixed node count: posterior moments serve if it proves ample, and otherwise the rule is differenced.
+        h = integrator.hierarchy
+        found = _solve(Objective(Quadrature(h) if h.n_slots <= 3 else integrator, estimator), sample, start)
+        start = found.optimum.theta
+        integrator.error = float(
+            sample.count @ np.abs(integrator.logliks(start, sample) - found.objective.integrator.logliks(start, sample))
+        )
+        if integrator.error > 1e-3 * max(1, sample.n_clusters / 1000) or integrator.nodes < 8:
+            integrator, error = FewNodes(h, integrator.nodes), integrator.error
+            integrator.error = error
+    return _solve(Objective(integrator, estimator), sample, start)

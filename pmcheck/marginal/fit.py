@@ -1,0 +1,246 @@
+"""The result of `pmcheck.fit`."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pmcheck.errors import DataError, UnsupportedModelError
+from pmcheck.graph.hierarchy import Hierarchy, thetas
+from pmcheck.marginal.estimate import Estimate, best_of_starts, climb
+from pmcheck.marginal.state import State, scaled_inverse
+from pmcheck.symbolic.native import SmoothMap
+
+RandomSeed = int | np.random.Generator | np.random.SeedSequence | None
+ESTIMATORS = {"ml": "maximum likelihood", "map": "marginal posterior mode", "reml": "REML"}
+
+
+def seed_from(random_seed: RandomSeed) -> int:
+    """A whole number that repeats a run, drawn afresh if none is given."""
+    if isinstance(random_seed, int | np.integer) and not isinstance(random_seed, bool) and random_seed >= 0:
+        return int(random_seed)
+    if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(random_seed).integers(2**32))
+    raise DataError(f"random_seed must be a whole number from 0, a NumPy Generator or None, not {random_seed!r}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A model fitted with its random effects integrated out.
+
+    Attributes
+    ----------
+    loglik, aic, bic : float
+        The marginal log-likelihood, with all constants and no priors (the restricted one under REML).
+    converged : bool
+    n_clusters : int
+    estimator : {"ml", "map", "reml"}
+    integration : {"exact", "quadrature", "laplace"}
+    nodes : int or None
+        Quadrature nodes for each dimension.
+    re_family : str
+    effects : tuple of str
+        The variables that were integrated out.
+    params : pandas.Series
+    scores, hessians : numpy.ndarray
+        For each cluster, in the parameters of ``summary(variances=True)``.
+    notes : tuple of str
+        What a reader of the estimates should know.
+    """
+
+    state: State
+    """Internal: what the checks read."""
+    estimate: Estimate
+    """Internal: the record of the optimisation."""
+    notes: tuple[str, ...] = ()
+    source: Any = None
+    """Internal: the `pm.Model` that was read. It does not travel to other processes."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"state": self.state, "estimate": self.estimate, "notes": self.notes, "source": None}
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        """Internal: the model in normal form."""
+        return self.state.hierarchy
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.estimate.optimum.converged)
+
+    @property
+    def estimator(self) -> str:
+        return self.estimate.objective.estimator
+
+    @property
+    def integration(self) -> str:
+        return self.state.integrator.name
+
+    @property
+    def nodes(self) -> int | None:
+        return self.state.integrator.nodes
+
+    @property
+    def re_family(self) -> str:
+        return self.state.integrator.family
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        return tuple(effect.name for effect in self.hierarchy.effects)
+
+    @property
+    def n_clusters(self) -> int:
+        return self.hierarchy.n_clusters
+
+    @property
+    def n_params(self) -> int:
+        return len(self.state.theta)
+
+    @property
+    def undetermined(self) -> list[str]:
+        """Internal: the parameters that the likelihood leaves free to move together."""
+        return [self.state.integrator.parameters.names[j] for j in self.estimate.collinear]
+
+    @property
+    def loglik(self) -> float:
+        return self.estimate.optimum.value - self.estimate.objective.log_prior(self.state.theta)
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self.n_params
+
+    @property
+    def bic(self) -> float:
+        """With the number of clusters as the sample size, or of rows where effects are crossed."""
+        h = self.hierarchy
+        return -2 * self.loglik + self.n_params * math.log(
+            h.observed.sum() if h.structure == "crossed" else h.n_clusters
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        parameters = self.state.integrator.parameters
+        return pd.Series(parameters.to_reported(self.state.theta), index=list(parameters.reported), name="estimate")
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.state.scores[self.state.sample.unit_of]
+
+    @property
+    def hessians(self) -> np.ndarray:
+        return self.state.hessians[self.state.sample.unit_of]
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        """Internal: of θ, with parameters on a boundary held there."""
+        p, hessian = self.n_params, self.estimate.objective(self.state.theta, self.state.sample, True).hessian
+        if not self.converged or hessian is None or not np.isfinite(hessian).all():
+            return np.full((p, p), np.nan)
+        inside = np.ix_(*[np.setdiff1d(np.arange(p), self.estimate.boundary)] * 2)
+        covariance = np.zeros((p, p))
+        covariance[inside] = scaled_inverse(-hessian[inside])
+        return covariance
+
+    @functools.cached_property
+    def sandwich(self) -> np.ndarray:
+        """Internal: the robust covariance of θ, which needs independent clusters."""
+        if self.hierarchy.structure == "crossed" or not self.converged:
+            return np.full_like(self.covariance, np.nan)
+        influence = self.state.unconstrained[1] @ self.covariance
+        return (influence.T * self.state.sample.count) @ influence
+
+    def summary(self, variances: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Estimates with model-based and sandwich standard errors, and the `lower` and `upper` end of an interval.
+
+        With `variances`, scales appear as variances and covariances wherever that is one to one. An estimate on the
+        edge of its range has no standard error.
+        """
+        if not 0 < level < 1:
+            raise DataError(f"level must lie between 0 and 1, not {level!r}.")
+        parameters, theta, z = self.state.integrator.parameters, self.state.theta, special.ndtri(0.5 + level / 2)
+        names = parameters.canonical if variances else parameters.reported
+        view: SmoothMap = parameters.to_canonical if variances else parameters.to_reported
+        values, jacobian, _ = view.derivatives(theta)
+        with np.errstate(invalid="ignore"):
+            se, robust = (np.sqrt(((jacobian @ v) * jacobian).sum(axis=1)) for v in (self.covariance, self.sandwich))
+        variables = thetas(len(theta))
+        lost = {variables[j] for j in (*self.estimate.infinite, *self.estimate.collinear) if self.estimator != "map"}
+        edge = {variables[j] for j in self.estimate.boundary}
+        unknown = [bool(node.variables & lost) or node.variables <= edge for node in names.values()]
+        se[unknown] = robust[unknown] = np.nan
+        ends = np.array([values - z * se, values + z * se])
+        for k in np.flatnonzero(se > 0):  # moving θ, not the quantity itself, keeps the interval inside its range
+            move = z * self.covariance @ jacobian[k] / se[k]
+            curved = np.sort([view(theta - move)[k], view(theta + move)[k]])
+            if len(view.outputs[k].variables) == 1 or (
+                curved[0] < values[k] < curved[1] and np.ptp(curved) < 4 * z * se[k]
+            ):
+                ends[:, k] = curved
+        columns = {"estimate": values, "se": se, "sandwich_se": robust, "lower": ends[0], "upper": ends[1]}
+        return pd.DataFrame(columns, index=list(names))
+
+    def simulate(self, random_seed: RandomSeed = None) -> Any:
+        """New effects and responses, shaped like the observed data; a dictionary for several observed variables."""
+        if self.hierarchy.unsimulable:
+            raise UnsupportedModelError(f"This model cannot be simulated: {self.hierarchy.unsimulable}.")
+        rng = np.random.default_rng(seed_from(random_seed))
+        return self.hierarchy.simulator.shaped(self.state.integrator.simulate(self.state.theta, rng))
+
+    def refit(self, y: Any) -> Fit:
+        """The same model, estimator and nodes with other responses. Check `converged` on the result."""
+        if self.hierarchy.unsimulable and not self.hierarchy.response_index:
+            raise UnsupportedModelError(f"This model cannot take new responses: {self.hierarchy.unsimulable}.")
+        return self.refit_flat(self.hierarchy.simulator.flattened(y))
+
+    def refit_flat(self, y: np.ndarray, start: np.ndarray | None = None) -> Fit:
+        """Internal: refit to flat responses, from this estimate and then, if that fails, from cold."""
+        objective = self.estimate.objective
+        sample = objective.integrator.sampler(y)
+        hessian = None if self.estimate.boundary else self.estimate.optimum.hessian
+        optimum = climb(objective, sample, self.estimate.restart if start is None else start, hessian)
+        if not optimum.converged:
+            optimum = best_of_starts(objective, sample)
+        edge: tuple[int, ...] = ()
+        if not optimum.regular and optimum.hessian is not None:
+            flat = objective.integrator.parameters.bounded & (np.abs(optimum.hessian.diagonal()) < 1e-3)
+            edge = tuple(np.flatnonzero(flat).tolist())
+        restart = optimum.theta if optimum.converged and not edge else self.estimate.restart
+        state = State(objective.integrator, optimum.theta, sample)
+        return Fit(state, Estimate(objective, optimum, restart, edge), source=self.source)
+
+    def with_notes(self, *notes: str) -> Fit:
+        """Internal."""
+        return dataclasses.replace(self, notes=(*self.notes, *notes))
+
+    def describe(self) -> list[str]:
+        """Internal: what was detected and how it was fitted, in a few lines."""
+        h = self.hierarchy
+        effects = ", ".join(
+            f"{e.name} ({len(e.level_labels)} levels{'' if e.normal else ', ' + e.law})" for e in h.effects
+        )
+        rows = f"{int(h.observed.sum()):,} rows"
+        layout = f"{rows}, crossed effects" if h.structure == "crossed" else f"{rows} in {h.n_clusters:,} clusters"
+        how = {"exact": "in closed form", "laplace": "by Laplace's approximation"}.get(
+            self.integration, f"by adaptive quadrature ({self.nodes} nodes)" if self.nodes else "by quadrature"
+        )
+        result = f"log-likelihood {self.loglik:.3f}" if self.converged else "DID NOT CONVERGE"
+        family = "" if self.re_family == "normal" else f"; family {self.re_family}"
+        return [f"Random effects: {effects}{family}; {layout}.", f"Fit: {ESTIMATORS[self.estimator]} {how}; {result}."]
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return "\n".join([*self.describe(), *self.notes, "", table])
+
+    def _repr_html_(self) -> str:
+        import html
+
+        lines = "<br>".join(map(html.escape, [*self.describe(), *self.notes]))
+        table = self.summary().to_html(float_format="{:.4g}".format, na_rep="")
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{lines}</p>{table}</div>'

@@ -1,0 +1,183 @@
+"""Adaptive quadrature, cluster by cluster. For a Gaussian model the same loops are exact."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+
+import numpy as np
+from scipy import special
+
+from pmcheck.errors import UnsupportedModelError
+from pmcheck.graph.hierarchy import Hierarchy
+from pmcheck.marginal import loops
+from pmcheck.marginal.integrator import Derivatives, Integrator, Posterior
+from pmcheck.marginal.rules import LADDERS, Rule, fifth_degree_rule, product_rule
+from pmcheck.marginal.sample import Sample
+from pmcheck.marginal.tails import Tails
+from pmcheck.symbolic.native import Kernel, padded
+
+TOLERANCE = 1e-3
+"""The error allowed in the log-likelihood, for each thousand clusters."""
+
+
+def tolerance(sample: Sample) -> float:
+    return TOLERANCE * max(1.0, sample.n_clusters / 1000)
+
+
+class Quadrature(Integrator):
+    """Scores and Hessians are posterior moments at nodes that are held fixed.
+
+    `nodes` is the count for each dimension. Left out, it starts low and `refined` chooses it.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, nodes: int | None = None, heavy_tails: bool | None = None) -> None:
+        super().__init__(hierarchy)
+        self.tails = Tails(hierarchy)
+        self.adaptive = nodes is None and not hierarchy.is_gaussian
+        self.heavy_tails = not hierarchy.observed.all() if heavy_tails is None else heavy_tails
+        self.cheap_hessian = True
+        self._mode_tolerance = math.inf if hierarchy.is_gaussian else 1e-5
+        if not hierarchy.is_gaussian:
+            self.name = "quadrature"
+            self.nodes = nodes or LADDERS[hierarchy.n_slots][4 if self.heavy_tails else 4 - hierarchy.n_slots]
+
+    @property
+    def rule(self) -> Rule:
+        if self.nodes is None:
+            return fifth_degree_rule(self.hierarchy.n_slots)
+        return product_rule(self.nodes, self.hierarchy.n_slots, self.heavy_tails)
+
+    def adapt(self, coefficients: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's posterior mode (units, slots), and a square root of its covariance."""
+        h, q = self.hierarchy, self.hierarchy.n_slots
+        if self.tails not in sample.scratch:
+            sample.scratch[self.tails] = np.zeros((len(sample), q)), np.zeros((len(sample), q, q))
+        modes, roots = sample.scratch[self.tails]
+        loops.find_modes(
+            self.tails.newton.address, sample.start, sample.design, sample.data, coefficients, self.tails.layout,
+            h.n_channels, h.n_latent_channels, self._mode_tolerance, modes, roots,
+        )  # fmt: skip
+        return modes, roots
+
+    def _integrate(self, coefficients: np.ndarray, sample: Sample, count: np.ndarray, results: int) -> Derivatives:
+        h, n = self.hierarchy, len(coefficients)
+        out = np.empty(len(sample)), np.zeros((results, n)), np.zeros((results, n, n))
+        loops.integrate(
+            (self.tails.full if results else self.tails.value).address, sample.start, sample.design, sample.data,
+            coefficients, self.tails.layout, self.tails.groups, h.n_channels, h.n_latent_channels,
+            *self.adapt(coefficients, sample), *self.rule, count, *out,
+        )  # fmt: skip
+        return out
+
+    def logliks(self, theta: np.ndarray, sample: Sample) -> np.ndarray:
+        return self._integrate(self.hierarchy.to_coefficients(theta), sample, sample.count, 0)[0]
+
+    def scores(self, theta: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        return self.derivatives(theta, sample)[:2]
+
+    def derivatives(self, theta: np.ndarray, sample: Sample) -> Derivatives:
+        coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
+        n, p = len(sample), len(theta)
+        logliks, scores, hessians = np.empty(n), np.empty((n, p)), np.empty((n, p, p))
+        for units, part in sample.parts(len(sample.rows) * 5_000_000 // (n * len(coefficients) ** 2)):
+            logliks[units], s, h = self._integrate(coefficients, part, np.ones(len(part)), len(part))
+            scores[units] = s @ jacobian
+            hessians[units] = jacobian.T @ h @ jacobian + (s @ curvature.reshape(-1, p * p)).reshape(-1, p, p)
+        return logliks, scores, hessians
+
+    def total(self, theta: np.ndarray, sample: Sample, hessian: bool) -> tuple[float, np.ndarray, np.ndarray | None]:
+        coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
+        logliks, (s,), (h,) = self._integrate(coefficients, sample, sample.count, 1)
+        return sample.count @ logliks, s @ jacobian, jacobian.T @ h @ jacobian + curvature.T @ s
+
+    def with_nodes(self, nodes: int) -> Quadrature:
+        other = copy.copy(self)
+        other.nodes = nodes
+        return other
+
+    def refined(self, theta: np.ndarray, sample: Sample) -> Integrator:
+        """The fewest nodes at which the next two rungs of the ladder change the clusters' values by next to nothing."""
+        if not self.adaptive:
+            return self
+        ladder = LADDERS[self.hierarchy.n_slots]
+        at = functools.cache(lambda k: self.with_nodes(ladder[k]).logliks(theta, sample))
+        for k in range(1, len(ladder) - 1):  # the first rung is too coarse for Hessians
+            error = float(sample.count @ np.abs(at(k) - at(k + 1)))
+            if error < tolerance(sample):
+                break
+        if ladder[k] == self.nodes:
+            self.error = error
+            return self
+        other = self.with_nodes(ladder[k])
+        other.error = error
+        return other
+
+    def _at_nodes(
+        self, kernel: Kernel, coefficients: np.ndarray, sample: Sample, z: np.ndarray, stop: np.ndarray, keep: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        h, n = self.hierarchy, z.shape[2]
+        nodes = np.zeros((*z.shape[:2], padded(n)))
+        nodes[..., :n] = z
+        out = np.empty((len(sample.rows) if keep else 1, kernel.n_outputs, padded(n)))
+        totals = np.zeros((len(sample), padded(n)))
+        loops.at_nodes(
+            kernel.address, sample.start, stop, sample.design, sample.data, coefficients, self.tails.layout,
+            h.n_channels, h.n_latent_channels, nodes, out, totals,
+        )  # fmt: skip
+        return totals[:, :n], out[..., :n]
+
+    def _observed_stop(self, sample: Sample) -> np.ndarray:
+        """Where each unit's observed rows end. The rows for its effects' densities follow them."""
+        return sample.start[:-1] + sample.sum_rows(self.hierarchy.observed[sample.rows].astype(np.int64))
+
+    def conditional(
+        self, theta: np.ndarray, sample: Sample, z: np.ndarray, held: np.ndarray | None = None
+    ) -> np.ndarray:
+        coefficients = self.held_coefficients(theta, held, self.cluster_slots)
+        return self._at_nodes(self.tails.value, coefficients, sample, z, self._observed_stop(sample), False)[0]
+
+    def posterior(self, theta: np.ndarray, sample: Sample) -> Posterior:
+        coefficients = self.hierarchy.to_coefficients(theta)
+        modes, roots = self.adapt(coefficients, sample)
+        # Posterior moments of degree eight are wanted here, which the rule for a Gaussian likelihood does not give.
+        q = self.hierarchy.n_slots
+        rule = self.rule if self.nodes or q > 4 else product_rule(8 if q == 1 else 5 if q < 4 else 4, q)
+        z = modes[:, :, None] + roots @ rule.points
+        totals, rows = self._at_nodes(self.tails.predictor, coefficients, sample, z, sample.start[1:], True)
+        totals = totals + rule.log_weight - 0.5 * (z * z).sum(axis=1)
+        weights = rule.sign * np.exp(totals - totals.max(axis=1, keepdims=True))
+        rows[~self.hierarchy.observed[sample.rows]] = 0
+        return Posterior(weights / weights.sum(axis=1, keepdims=True), z, rows[:, 1], rows[:, 2])
+
+    def quantiles(self, theta: np.ndarray, sample: Sample, levels: np.ndarray) -> np.ndarray:
+        """A declared law that is not normal is inverted numerically, from the rows that hold its density."""
+        h, z = self.hierarchy, special.ndtri(levels)
+        grid = np.sinh(np.linspace(-12, 12, 24001)) / 4
+        for effect in (e for e in h.effects if not e.normal):
+            extra = np.flatnonzero(~h.observed)
+            for slot in effect.slots:
+                rows = extra[h.index[extra, slot] >= 0]
+                if np.ptp(h.design[rows], axis=0).any() or np.ptp(h.data[rows], axis=0).any():
+                    raise UnsupportedModelError(f"the law of `{effect.name}` differs between clusters")
+                one, ends = np.zeros(1, dtype=np.int64), np.array([0, 1])
+                row = Sample(sample.y, rows[:1], ends, h.design[rows[:1]], h.data[rows[:1]], np.ones(1), one, one)
+                nodes = np.zeros((1, h.n_slots, len(grid)))
+                nodes[0, slot] = grid
+                ratio = self._at_nodes(self.tails.value, h.to_coefficients(theta), row, nodes, ends[1:], False)[0][0]
+                mass = np.exp(ratio - grid**2 / 2) * np.gradient(grid)
+                z[slot] = np.interp(levels[slot], (np.cumsum(mass) - mass / 2) / mass.sum(), grid)
+        return z
+
+
+class FewNodes(Quadrature):
+    """A node count that the user fixed too low for posterior moments: the approximation itself is differenced."""
+
+    accurate = False
+
+    def __init__(self, hierarchy: Hierarchy, nodes: int) -> None:
+        super().__init__(hierarchy, nodes)
+        self.cheap_hessian, self._mode_tolerance = False, 1e-22
+
+    scores, derivatives, total = Integrator.scores, Integrator.derivatives, Integrator.total

@@ -1,0 +1,95 @@
+"""`pmcheck.check`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pmcheck.calibration import parallel
+from pmcheck.calibration.bootstrap import count_replicates
+from pmcheck.calibration.run import Calibration, calibrate
+from pmcheck.checks.base import Check
+from pmcheck.checks.table import choose_checks
+from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError
+from pmcheck.marginal.fit import Fit, RandomSeed, seed_from
+from pmcheck.results.report import COLUMNS, Report
+from pmcheck.workflow import fitting
+
+
+def converged_fit(model_or_fit: Any, effects: Sequence[str] | str | None = None) -> Fit:
+    """The fit itself, or the default fit of a model."""
+    if isinstance(model_or_fit, Fit) and effects is not None:
+        raise DataError("effects= cannot change a fit. Pass it to pmcheck.fit, or pass the model here.")
+    fit = model_or_fit if isinstance(model_or_fit, Fit) else fitting.fit(model_or_fit, effects=effects)
+    if not fit.converged:
+        raise ConvergenceError(
+            "The fit did not converge, so it cannot be checked. Give the parameters an `initval` near the truth, "
+            "or simplify the model."
+        )
+    return fit
+
+
+def check(
+    model_or_fit: Any = None,
+    tests: Sequence[str | Check] | str | Check | None = None,
+    bootstrap: int | str = "auto",
+    idata: Any = None,
+    covariates: Any = None,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    *,
+    effects: Sequence[str] | str | None = None,
+) -> Report:
+    """Check the random effects of a model.
+
+    Parameters
+    ----------
+    model_or_fit : pymc.Model, bambi.Model or Fit, optional
+        By default the model of the enclosing ``with`` block.
+    tests : list of str or of objects from `pmcheck.checks`, optional
+        By default every check that needs no second fit.
+    bootstrap : "auto" or int
+        The number of refits. "auto" is 999, 199 or 0, by the size of the problem; 0 gives large-sample p-values.
+    idata : InferenceData or DataTree, optional
+        The model's posterior. The fit starts from it, and each replicate is simulated from one of its draws.
+    covariates : DataFrame or dict of arrays, optional
+        More candidates for the directed checks, with one value for each row or each cluster.
+    random_seed : int or numpy.random.Generator, optional
+    cores : int, optional
+        By default all. The result does not depend on it.
+    executor : distributed.Client or concurrent.futures.Executor, optional
+        Where to run the refits, in place of local cores.
+    progressbar : bool
+    effects : list of str, optional
+        The variables to integrate out, in place of those detected.
+    """
+    checks, seed = choose_checks(tests), seed_from(random_seed)
+    parallel.count_cores(cores)
+    fit = converged_fit(model_or_fit, effects)
+    thetas = None
+    found = calibrate(
+        fit, checks, count_replicates(bootstrap, fit), seed, tests is not None, thetas, cores, executor, progressbar
+    )
+    if found.n_failed:
+        warnings.warn(f"{found.n_failed} of {found.n_replicates} refits failed.", ConvergenceWarning, stacklevel=2)
+    with parallel.one_thread():
+        return _report(fit, found, seed)
+
+
+def _report(fit: Fit, found: Calibration, seed: int) -> Report:
+    outcomes = found.outcomes
+    rows = [(o.statistic, o.p_value, o.calibration, o.test.published(fit, o.statistic)) for o in outcomes.values()]
+    table = pd.DataFrame(rows, index=pd.Index(list(outcomes), name="check"), columns=COLUMNS)
+    details = {
+        name: o.test.details(fit, o.replicates) | {"p_large_sample": o.p_large_sample} for name, o in outcomes.items()
+    }
+    replicates = pd.DataFrame({name: o.replicates[:, 0] for name, o in outcomes.items()})
+    notes = (*fit.notes, *found.notes)
+    return Report(
+        fit, table, found.p_value, found.skipped, details, replicates, found.n_replicates, found.n_failed, notes, seed
+    )
