@@ -61,6 +61,12 @@ class Integrator:
         """The slots whose effect is one value for a whole cluster."""
         return list(range(self.hierarchy.n_slots))
 
+    def on(self, hierarchy: Hierarchy) -> Integrator:
+        """The same family of effects for a changed hierarchy, with the node count left to `refined`."""
+        from pmcheck.marginal.estimate import choose_integrator  # it imports this module
+
+        return choose_integrator(hierarchy, 1 if self.name == "laplace" else "auto")
+
     def logliks(self, theta: np.ndarray, sample: Sample) -> np.ndarray:
         """(units,)."""
         raise NotImplementedError
