@@ -23,8 +23,9 @@ MAX_ROWS = 2_000_000
 DRAWS = 3999
 TAIL = 20
 """Beyond the draws' largest `TAIL`, a p-value follows the χ² tail from there."""
-RANK_TOLERANCE = 1e-6
-RESAMPLE = True
+RANK_TOLERANCE = 1e-3
+"""Some indicators equal a score exactly, and leave only the quadrature's error. That has a relative variance below
+1e-6, where the directions that carry information have one above 0.1."""
 
 
 class Pool:
@@ -65,13 +66,6 @@ class Pool:
 
     def sums(self, residuals: np.ndarray) -> np.ndarray:
         """Draws of √N times the mean, from the same data sets for every test."""
-        if not RESAMPLE:
-            s = self.state.sample
-            if not hasattr(self, "_g"):
-                self._g = self._rng.standard_normal((DRAWS, len(s)), dtype=np.float32) * np.sqrt(
-                    s.count / s.n_clusters
-                ).astype(np.float32)
-            return self._g @ (residuals - s.mean(residuals)).astype(np.float32)
         return self._picks @ (residuals - self.state.sample.mean(residuals))
 
 
@@ -166,7 +160,7 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference:
     if test.euclidean:
         k = indicators.shape[1]
         values, vectors = _principal(root_weight * residuals)
-        if not values.sum() > RANK_TOLERANCE**2 * k:
+        if not values.sum() > 1e-14 * k:
             raise NotApplicable(test.degenerate)
         return Reference(
             regression, [], (pool.sums(residuals @ vectors) ** 2).sum(axis=1) / k, pool.n_clusters, values / k

@@ -15,7 +15,9 @@ from pmcheck.calibration.bootstrap import Replicate, bootstrap_p, measured, stre
 from pmcheck.calibration.combine import WEIGHTS, smallest_p
 from pmcheck.calibration.pool import Pool, Reference, references
 from pmcheck.checks.base import Check, NotApplicable, Test
+from pmcheck.marginal.estimate import with_enough_nodes
 from pmcheck.marginal.fit import Fit
+from pmcheck.marginal.state import State
 
 MAX_FAILED = 0.05
 """Beyond this share, failed refits are counted as more extreme than the data, so that p-values stay valid."""
@@ -97,6 +99,12 @@ def _with_refits(outcomes: dict[str, Outcome], chosen: bool) -> float:
     return smallest_p(statistics, np.array(list(weights.values())), tie_breaks)
 
 
+def _accurate(fit: Fit) -> Fit:
+    found = with_enough_nodes(fit.estimate, fit.state.sample)
+    state = State(found.objective.integrator, found.optimum.theta, fit.state.sample)
+    return fit if found is fit.estimate else dataclasses.replace(fit, state=state, estimate=found)
+
+
 def _bind(fit: Fit, checks: Sequence[Check], skipped: dict[str, str]) -> dict[str, Test]:
     tests = {}
     for check in checks:
@@ -146,6 +154,7 @@ def calibrate(
     outcomes: dict[str, Outcome] = {}
     widths, notes = {}, []
     with parallel.one_thread(), np.errstate(all="ignore"):
+        fit = _accurate(fit)
         tests = _bind(fit, checks, skipped)
         usable, unfaithful = _references(fit, tests, seed, skipped)
         for name, test in tests.items():

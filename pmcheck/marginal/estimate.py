@@ -166,6 +166,17 @@ def _settled(objective: Objective, sample: Sample, optimum: Optimum) -> tuple[Ob
     return objective, optimum
 
 
+def with_enough_nodes(found: Estimate, sample: Sample) -> Estimate:
+    """A refit keeps the nodes of the fit that it came from. This adds more if its own estimate needs them."""
+    integrator = found.objective.integrator
+    better = integrator.refined(found.optimum.theta, sample)
+    if (better.nodes or 0) <= (integrator.nodes or 0):
+        return found
+    objective = Objective(better, found.objective.estimator)
+    optimum = climb(objective, sample, found.optimum.theta)
+    return dataclasses.replace(found, objective=objective, optimum=optimum) if optimum.converged else found
+
+
 def _solve(objective: Objective, sample: Sample, start: np.ndarray | None) -> Estimate:
     integrator = objective.integrator
     if start is None and getattr(integrator, "adaptive", False):

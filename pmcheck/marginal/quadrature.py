@@ -19,11 +19,11 @@ from pmcheck.marginal.tails import Tails
 from pmcheck.symbolic.native import Kernel, padded
 
 TOLERANCE = 1e-3
-"""The error allowed in the log-likelihood, for each thousand clusters."""
+"""The error allowed in the log-likelihood of 300 to 1000 clusters. For fewer or more it is in proportion."""
 
 
 def tolerance(sample: Sample) -> float:
-    return TOLERANCE * max(1.0, sample.n_clusters / 1000)
+    return TOLERANCE * max(min(1.0, sample.n_clusters / 300), sample.n_clusters / 1000)
 
 
 class Quadrature(Integrator):
