@@ -203,6 +203,11 @@ class Fit:
         """Internal: refit to flat responses, from this estimate and then, if that fails, from cold."""
         objective = self.estimate.objective
         sample = objective.integrator.sampler(y)
+        if self.re_family != "normal":
+            from pmcheck.marginal.degenerate import refitted  # most fits never load the families
+
+            found = refitted(self.estimate, sample, self.estimate.restart if start is None else start)
+            return Fit(State(objective.integrator, found.optimum.theta, sample), found, source=self.source)
         hessian = None if self.estimate.boundary else self.estimate.optimum.hessian
         optimum = climb(objective, sample, self.estimate.restart if start is None else start, hessian)
         if not optimum.converged:

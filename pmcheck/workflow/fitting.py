@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck import errors
+from pmcheck import errors, families
 from pmcheck.graph.hierarchy import Hierarchy
 from pmcheck.graph.naming import effect_covariance
 from pmcheck.graph.read import read_model
 from pmcheck.inputs.models import resolve_model
+from pmcheck.marginal.degenerate import diagnosed
 from pmcheck.marginal.estimate import Estimate, choose_integrator, estimate
 from pmcheck.marginal.fit import ESTIMATORS, Fit, RandomSeed, seed_from
 from pmcheck.marginal.integrator import Integrator
 from pmcheck.marginal.quadrature import tolerance
+from pmcheck.marginal.search import Search
 from pmcheck.marginal.state import State
+from pmcheck.marginal.swapped import changed_slots
 
 Note = tuple[type[errors.PmcheckWarning], str]
 FEW_CLUSTERS = 10
@@ -42,7 +45,8 @@ def fit(
         "auto" is maximum likelihood, or the marginal posterior mode where that estimate does not exist or only the
         priors identify the model.
     re_family : str or family, optional
-        Another distribution for the random effects than the model declares.
+        Another law for the normal random effects: a name such as "t", "mixture(3)" or "snp(2)", an object from
+        `pmcheck.families`, or a continuous SciPy or PyMC distribution.
     effects : list of str, optional
         The variables to integrate out, in place of those detected.
     nodes : "auto" or int
@@ -57,12 +61,51 @@ def fit(
     """
     if estimator not in ("auto", *ESTIMATORS):
         raise errors.DataError(f'estimator must be "auto", "ml", "map" or "reml", not {estimator!r}.')
-    seed_from(random_seed)
-    if re_family not in (None, "normal"):
-        raise errors.DataError(f"Unknown random-effect family {re_family!r}.")
+    seed, family = seed_from(random_seed), None if re_family is None else families.get(re_family)
     source, unsimulable = resolve_model(model)
     hierarchy = read_model(source, effects, unsimulable)
-    return fit_hierarchy(choose_integrator(hierarchy, nodes), estimator, source=source)
+    if family is None or isinstance(family, families.Normal):
+        return fit_hierarchy(choose_integrator(hierarchy, nodes), estimator, source=source)
+    if estimator == "reml":
+        raise errors.UnsupportedModelError(f'REML needs normal effects. Fit {family.name} with estimator="ml".')
+    family.law(len(changed_slots(hierarchy, family)))  # refuse before any work
+    normal = _fitted(choose_integrator(hierarchy), estimator, source=source)[0]
+    result, notes = _with_family(normal, family, seed, nodes)
+    _warn(notes)
+    return result
+
+
+def with_family(fit: Fit, re_family: Any, random_seed: RandomSeed = None) -> Fit:
+    """Another family on a fit's hierarchy and responses. It raises no warning, but keeps the notes.
+
+    A REML fit gives way to maximum likelihood.
+    """
+    family, seed = families.get(re_family), seed_from(random_seed)
+    if fit.re_family != "normal" or fit.estimator == "reml":
+        estimator = "ml" if fit.estimator == "reml" else fit.estimator
+        fit = _fitted(choose_integrator(fit.hierarchy), estimator, fit.state.sample.y[0], source=fit.source)[0]
+    return fit if isinstance(family, families.Normal) else _with_family(fit, family, seed)[0]
+
+
+def _with_family(normal: Fit, family: families.Family, seed: int, nodes: int | str = "auto") -> tuple[Fit, list[Note]]:
+    search = Search(normal.hierarchy, family, normal.estimator, nodes)
+    sample = dataclasses.replace(normal.state.sample, scratch={})
+    found, degenerate = diagnosed(
+        *search(normal.estimate, sample, np.random.default_rng(seed)), sample, normal.estimate
+    )
+    sample.scratch.clear()
+    state = State(found.objective.integrator, found.optimum.theta, sample)
+    notes = [*_about_data(normal.hierarchy), *_undetermined(normal.estimate)]
+    if normal.estimator == "map" and (normal.estimate.infinite or normal.estimate.collinear):
+        notes.append((errors.IdentifiabilityWarning, "This is the marginal posterior mode."))
+    notes += [(errors.BoundaryWarning, f"{family.name}: {text}") for text in degenerate]
+    notes += _about_optimum(dataclasses.replace(found, boundary=()) if degenerate else found, state)
+    return Fit(state, found, tuple(text for _, text in notes), normal.source), notes
+
+
+def _warn(notes: Sequence[Note], stacklevel: int = 3) -> None:
+    for category, text in notes:
+        warnings.warn(text, category, stacklevel=stacklevel)
 
 
 def fit_hierarchy(
@@ -73,6 +116,18 @@ def fit_hierarchy(
     source: Any = None,
 ) -> Fit:
     """Fit a model that has been read, to its own responses or to `y`, and warn of anything amiss."""
+    result, notes = _fitted(integrator, estimator, y, start, source)
+    _warn(notes, stacklevel=4)
+    return result
+
+
+def _fitted(
+    integrator: Integrator,
+    estimator: str,
+    y: np.ndarray | None = None,
+    start: np.ndarray | None = None,
+    source: Any = None,
+) -> tuple[Fit, list[Note]]:
     h = integrator.hierarchy
     y = h.y if y is None else y
     _refuse_constant(h, y)
@@ -89,9 +144,7 @@ def fit_hierarchy(
             found = dataclasses.replace(fallback, collinear=found.collinear)
     state = State(found.objective.integrator, found.optimum.theta, sample)
     notes = list(dict.fromkeys([*notes, *_about_optimum(found, state)]))
-    for category, text in notes:
-        warnings.warn(text, category, stacklevel=3)
-    return Fit(state, found, tuple(text for _, text in notes), source)
+    return Fit(state, found, tuple(text for _, text in notes), source), notes
 
 
 def _refuse_constant(h: Hierarchy, y: np.ndarray) -> None:

@@ -1,0 +1,133 @@
+"""What the integrators for all families share: the user's hierarchy, with another law for some of its latents."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pmcheck.errors import DataError, UnsupportedModelError
+from pmcheck.families.base import Family, Law, etas
+from pmcheck.graph.hierarchy import Hierarchy, Parameters, thetas
+from pmcheck.marginal.integrator import Integrator
+from pmcheck.marginal.quadrature import Quadrature
+from pmcheck.marginal.sample import Sample
+from pmcheck.marginal.tape import TapeMap
+from pmcheck.symbolic.derivative import LOG_ROOT_TWO_PI
+from pmcheck.symbolic.expr import Node, substitute, total
+from pmcheck.symbolic.native import SmoothMap
+
+
+@dataclass(frozen=True, eq=False)
+class _Extended(Parameters):
+    @functools.cached_property
+    def to_reported(self) -> SmoothMap:
+        return TapeMap(list(self.reported.values()), thetas(len(self)))
+
+
+def slot_names(h: Hierarchy) -> list[str]:
+    names = {s: name for e in h.effects for s, name in zip(e.slots, e.slot_names, strict=True)}
+    return [names[s] for s in range(h.n_slots)]
+
+
+def changed_slots(h: Hierarchy, family: Family) -> list[int]:
+    """The slots whose law the family replaces. It refuses a model in which that cannot be done."""
+    if h.structure != "clustered":
+        raise UnsupportedModelError(f"{family.name} needs one grouping factor, but the effects are {h.structure}.")
+    if h.correlation is not None:
+        raise UnsupportedModelError(f"{family.name} needs rows that are independent given the effects.")
+    for effect in (e for e in h.effects if not e.normal):
+        raise UnsupportedModelError(
+            f"A family replaces a normal law, but `{effect.name}` is declared as {effect.law}. Declare it normal."
+        )
+    names = slot_names(h)
+    if family.effect is None:
+        return list(range(h.n_slots))
+    chosen: set[int] = set()
+    for wanted in family.effects:
+        found = [s for s, name in enumerate(names) if name == wanted]
+        found = found or [s for e in h.effects if e.name == wanted for s in e.slots]
+        found = found or [s for s, n in enumerate(names) if n.endswith(f"[{wanted}]") or n.startswith(f"{wanted}|")]
+        if not found:
+            raise DataError(f"`{wanted}` is not an effect of this model. Its effects are {', '.join(names)}.")
+        chosen.update(found)
+    if not chosen:
+        raise DataError(f"effect= names no effect. The model's effects are {', '.join(names)}.")
+    return sorted(chosen)
+
+
+class Swapped(Quadrature):
+    """Its parameters are the hierarchy's θ followed by the law's η."""
+
+    def __init__(self, hierarchy: Hierarchy, family: Family, law: Law, nodes: int | None = None) -> None:
+        self.slots = changed_slots(hierarchy, family)
+        if hierarchy.n_slots > 3 and not self.closed_form(hierarchy):
+            raise UnsupportedModelError(
+                f"{family.name} needs quadrature, which takes up to 3 effects for each cluster, not {hierarchy.n_slots}."
+            )
+        super().__init__(hierarchy, nodes)
+        self.re_family, self.law, self.family = family, law, family.name
+        self.n_own = len(hierarchy.parameters)
+        self.normal_slots = [s for s in range(hierarchy.n_slots) if s not in self.slots]
+
+    @staticmethod
+    def closed_form(hierarchy: Hierarchy) -> bool:
+        return False
+
+    def on(self, hierarchy: Hierarchy) -> Integrator:
+        return type(self)(hierarchy, self.re_family, self.law)
+
+    def in_theta(self, nodes: list[Node]) -> list[Node]:
+        """Expressions in η, with η in its place after θ."""
+        m = len(self.law.start)
+        return substitute(nodes, dict(zip(etas(m), thetas(self.n_own + m)[self.n_own :], strict=True)))
+
+    @property
+    def effect_names(self) -> list[str]:
+        return [slot_names(self.hierarchy)[s] for s in self.slots]
+
+    @functools.cached_property
+    def parameters(self) -> Parameters:
+        own, law = self.hierarchy.parameters, self.law
+        reported, canonical = (
+            dict(zip(view, self.in_theta(list(view.values())), strict=True))
+            for view in (law.reported(self.effect_names), law.canonical(self.effect_names))
+        )
+        if clash := set(reported) & set(own.reported) or set(canonical) & set(own.canonical):
+            raise DataError(f"The family {self.family} needs the name `{min(clash)}`, which the model uses. Rename it.")
+        scaled = [(e - float(at)) / law.prior_sd for e, at in zip(etas(len(law.start)), law.start, strict=True)]
+        (prior,) = self.in_theta([total(-0.5 * x * x - LOG_ROOT_TWO_PI - math.log(law.prior_sd) for x in scaled)])
+        return _Extended(
+            [*own.names, *canonical],
+            np.r_[own.start, law.start],
+            np.r_[own.bounded, np.ones(len(law.start), dtype=bool)],
+            own.blocks,
+            own.reported | reported,
+            own.canonical | canonical,
+            own.log_prior if isinstance(own.log_prior, str) else own.log_prior + prior,
+        )
+
+    def quantiles(self, theta: np.ndarray, sample: Sample, levels: np.ndarray) -> np.ndarray:
+        z = special.ndtri(levels)
+        z[self.slots] = self.law.from_scores(theta[self.n_own :], z[self.slots])
+        return z
+
+    def normal_scores(self, theta: np.ndarray, sample: Sample, z: np.ndarray) -> np.ndarray:
+        u = np.array(z)
+        u[:, self.slots] = self.law.normal_scores(theta[self.n_own :], z[:, self.slots].swapaxes(0, 1)).swapaxes(0, 1)
+        return u
+
+    def draw_effects(self, theta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        """(n, slots)."""
+        z = rng.standard_normal((n, self.hierarchy.n_slots))
+        z[:, self.slots] = self.law.draw(theta[self.n_own :], n, rng).T
+        return z
+
+    def draw_latents(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        h = self.hierarchy
+        z = rng.standard_normal(h.n_latents + 1)
+        z[h.latent_of] = self.draw_effects(theta, h.n_clusters, rng)
+        return z[:-1]
