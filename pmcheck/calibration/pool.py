@@ -21,6 +21,7 @@ from pmcheck.marginal.state import State, scaled_inverse
 CLUSTERS = 12_000
 MAX_ROWS = 2_000_000
 DRAWS = 3999
+PER_PARAMETER = 30
 TAIL = 20
 """Beyond the draws' largest `TAIL`, a p-value follows the χ² tail from there."""
 RANK_TOLERANCE = 1e-3
@@ -50,6 +51,11 @@ class Pool:
         finite = np.isfinite(self.state.logliks).all()
         return bool(finite and log_sf(n * mean @ self._score_inverse @ mean, len(mean)) > math.log(1e-15))
 
+    def is_biased(self, whitened: np.ndarray) -> bool:
+        """Whether uncorrelated indicators with a mean square of one have a mean that is clearly not zero."""
+        mean, n = self.state.sample.mean(whitened), self.state.n_clusters
+        return self.state.integrator.accurate and log_sf(n * mean @ mean, len(mean)) < math.log(1e-12)
+
     def residuals(self, indicators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Γ, and m − Γ′s for each unit."""
         scores, sample = self.state.scores, self.state.sample
@@ -58,8 +64,12 @@ class Pool:
 
     @functools.cached_property
     def _picks(self) -> sparse.csr_array:
-        """A row for each made-up data set. Past 1000 clusters, more would only bring their sum closer to normal."""
-        size, sample = min(self.n_clusters, 1000), self.state.sample
+        """A row for each made-up data set.
+
+        An estimate moves towards an outlying cluster, which thins the tails in small samples. Counting more clusters
+        for each parameter mimics that. Past 1000 clusters, more would only bring their sum closer to normal.
+        """
+        size, sample = min(self.n_clusters + PER_PARAMETER * len(self.state.theta), 1000), self.state.sample
         units = sample.unit_of[self._rng.integers(sample.n_clusters, size=DRAWS * size)]
         weights = np.full(len(units), 1 / math.sqrt(size))
         return sparse.csr_array((weights, units, np.arange(DRAWS + 1) * size), shape=(DRAWS, len(sample)))
@@ -118,24 +128,6 @@ class Reference:
         )
 
 
-def _principal(weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The leading eigenvalues and eigenvectors of W′W. Smooth curves need few, and a sketch finds those cheaply."""
-    total = np.einsum("ij,ij->", weighted, weighted)
-    for size in (48, weighted.shape[1]):
-        basis = np.eye(size)
-        if size < weighted.shape[1]:
-            sketch = weighted @ np.random.default_rng(0).standard_normal((weighted.shape[1], size))
-            basis = np.linalg.qr(weighted.T @ np.linalg.qr(sketch)[0])[0]
-        elif size > weighted.shape[1]:
-            continue
-        projected = weighted @ basis if size < weighted.shape[1] else weighted
-        values, vectors = np.linalg.eigh(projected.T @ projected)
-        if values.sum() > (1 - 1e-4) * total:
-            break
-    kept = np.cumsum(values) > 1e-4 * total
-    return values[kept], basis @ vectors[:, kept]
-
-
 def references(tests: dict[str, Test], pool: Pool) -> dict[str, Reference | NotApplicable]:
     """A reference for each test that has indicators, or the reason why it can have none."""
     wanted = {name: test.indicators for name, test in tests.items() if test.indicators is not None}
@@ -159,7 +151,10 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference:
     regression, residuals = pool.residuals(indicators)
     if test.euclidean:
         k = indicators.shape[1]
-        values, vectors = _principal(root_weight * residuals)
+        weighted = root_weight * residuals
+        values, vectors = np.linalg.eigh(weighted.T @ weighted)
+        kept = np.cumsum(values) > 1e-4 * values.sum()
+        values, vectors = values[kept], vectors[:, kept]
         if not values.sum() > 1e-14 * k:
             raise NotApplicable(test.degenerate)
         return Reference(
@@ -174,7 +169,10 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference:
         values, vectors = np.linalg.eigh(scaled.T @ scaled)
         if (kept := values > RANK_TOLERANCE).any():
             blocks.append(Block(group, vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]))
-            draws.append((pool.sums(residuals[:, columns] @ blocks[-1].whitening) ** 2).sum(axis=1))
+            whitened = residuals[:, columns] @ blocks[-1].whitening
+            if pool.is_biased(whitened):
+                raise NotApplicable("its indicators do not have mean zero in data simulated from this model")
+            draws.append((pool.sums(whitened) ** 2).sum(axis=1))
     if not blocks:
         raise NotApplicable(test.degenerate)
     return Reference(regression, blocks, np.max(draws, axis=0), pool.n_clusters)

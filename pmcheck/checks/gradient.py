@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -92,12 +93,18 @@ class GradientTest(Test):
         # Each refit's curve is kept at these nodes, about evenly spaced on the normal scale, for the envelope.
         spaced = special.ndtr(np.linspace(-4, 4, 61)) * count
         self.shown = np.unique(spaced.astype(int).clip(0, count - 1)) if len(self.z) == 1 else np.empty(0, dtype=int)
+        # Simulated clusters are many, so their curves are taken at one node for each short run of neighbours.
+        if len(self.z) == 1:
+            edges = np.unique(np.round(special.ndtr(np.r_[-9, np.linspace(-3.5, 3.5, 101), 9]) * count).astype(int))
+            self.few = np.add.reduceat(self.z, edges[:-1], axis=1) / np.diff(edges)
+            self.root_share = np.sqrt(np.diff(edges) / np.diff(edges).mean())
+        else:
+            self.few, self.root_share = self.z[:, :256], np.ones(1)
+        self.few_ratios = copy.copy(self.ratios)
 
     def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
-        return np.vstack([self.ratios(part, self.z) for part in self.ratios.parts(state, self.z)]) - 1
-
-    def mean(self, state: State) -> np.ndarray:
-        return self.ratios.mean(state, self.z) - 1
+        ratios = [self.few_ratios(part, self.few) for part in Ratios.parts(state, self.few)]
+        return (np.vstack(ratios) - 1) * self.root_share
 
     def measure(self, fit: Fit) -> np.ndarray:  # type: ignore[override]
         state = fit.state

@@ -109,6 +109,12 @@ class Interpreter:
         return [self._matrix(op.core_op if isinstance(op, Blockwise) else op, [self._lift(v) for v in values])]
 
     def _elementwise(self, node: Any, values: list[Any], sealed: bool) -> Tensor:
+        if type(node.op.scalar_op).__name__ in ("Add", "Sub"):
+            # An infinite bound less a mean would make derivatives ∞ × 0. A very distant one gives the same density.
+            values = [
+                v if isinstance(v, Tensor) else np.where(np.isinf(v) & sealed, np.sign(v * 1.0) * 1e30, v)
+                for v in values
+            ]
         tensors = [self._lift(v) for v in values]
         if type(node.op.scalar_op).__name__ == "Switch" and not isinstance(values[0], Tensor) and not sealed:
             return self.algebra.choose(np.asarray(values[0] == 0, dtype=int), tensors[1:])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pmcheck.graph.tensors import NONE, Algebra, Data, Linear, Response, Tensor, Term
-from pmcheck.symbolic.expr import Node, substitute, total, var, walk
+from pmcheck.symbolic.expr import ONE, Node, const, evaluate, substitute, total, var, walk
 
 Terms = list[Term]
 
@@ -48,8 +49,67 @@ def _difference(terms: Sequence[Term], base: Sequence[Term], sign: float) -> Ter
     return rest
 
 
+class _Probe:
+    """Sums of terms at one generic point, to see whether two of them move together with the latents."""
+
+    def __init__(self, algebra: Algebra) -> None:
+        self.algebra = algebra
+
+    def value(self, node: Node) -> float:
+        return float(evaluate([node], {v: 0.2 + 0.6 * math.sin(1 + v.payload[1]) ** 2 for v in node.variables})[0])
+
+    def __call__(self, terms: Sequence[Term]) -> np.ndarray:
+        result = np.zeros(1)
+        for term in terms:
+            used, inverse = np.unique(term.feature, return_inverse=True)
+            features = np.array([self.value(self.algebra.features[k]) for k in used])[inverse]
+            result = result + term.coefficient * features * np.where(
+                term.latent < 0, 1, np.sin(2.1 * term.latent + 0.3)
+            )
+        return result
+
+    def first_row(self, terms: Sequence[Term]) -> Node:
+        return total(self.algebra.features[t.feature.flat[0]] * float(t.coefficient.flat[0]) for t in terms)
+
+    def multiple(self, terms: Terms, base: Terms) -> Node | None:
+        """The factor, the same in every row, that takes the effects in `base` to those in `terms`."""
+        ours, theirs = ([t for t in side if (t.latent >= 0).all()] for side in (terms, base))
+        if (
+            not ours
+            or len(ours) != len(theirs)
+            or any((t.latent >= 0).any() for t in [*terms, *base] if (t.latent < 0).any())
+        ):
+            return None
+        above, below = self.first_row(ours[:1]), self.first_row(theirs[:1])
+        if not (self.value(above) and self.value(below)):
+            return None
+        ratio = _quotient(above, below)
+        return ratio if np.allclose(self(ours), self.value(ratio) * self(theirs), rtol=1e-11, atol=0) else None
+
+    def remainder(self, terms: Terms, base: Terms, factor: Node) -> Terms:
+        """`terms − factor × base`, which holds no effects."""
+        scale = Term(np.array(-1.0), np.array(self.algebra.feature(factor)), NONE)
+        rest = [t for t in [*terms, *(self.algebra.product(scale, t) for t in base)] if (t.latent < 0).all()]
+        values = self(rest)
+        if np.ptp(values) <= 1e-12 * sum(np.abs(self([t])).max() for t in rest):
+            return [Term(np.array(1.0), np.array(self.algebra.feature(self.first_row(rest))), NONE)]
+        return rest
+
+
+def _quotient(above: Node, below: Node) -> Node:
+    """With common factors cancelled, so that it stays finite as a scale goes to zero."""
+
+    def factors(node: Node) -> list[Node]:
+        if node.op == "neg":
+            return [const(-1), *factors(node.args[0])]
+        return [f for a in node.args for f in factors(a)] if node.op == "mul" else [node]
+
+    top, bottom = Counter(factors(above)), Counter(factors(below))
+    return math.prod((top - bottom).elements(), start=ONE) / math.prod((bottom - top).elements(), start=ONE)
+
+
 def cut(algebra: Algebra, name: str, density: Tensor, observed: bool = True) -> Rows:
-    """Flatten a tensor of log densities. Leaves that differ only by their sign and an offset share a channel."""
+    """Flatten a tensor of log densities. Leaves that differ only by a factor and an offset share a channel."""
     rows = Rows(name, math.prod(density.shape), observed, density.node)
 
     def flat(array: np.ndarray) -> np.ndarray:
@@ -70,8 +130,11 @@ def cut(algebra: Algebra, name: str, density: Tensor, observed: bool = True) -> 
                 rest = _difference(terms, known, sign)
                 if all((term.latent < 0).all() for term in rest):
                     return sign * var("latent", k) + fixed(rest)
-        rows.latent.append(terms)
-        return var("latent", len(rows.latent) - 1)
+            if (factor := probe.multiple(terms, known)) is not None:
+                return factor * var("latent", k) + fixed(probe.remainder(terms, known, factor))
+        sign = -1 if all((t.coefficient <= 0).all() for t in terms if (t.latent >= 0).any()) else 1
+        rows.latent.append([term._replace(coefficient=sign * term.coefficient) for term in terms])
+        return sign * var("latent", len(rows.latent) - 1)
 
     def data(leaf: Data | Response) -> Node:
         (values,) = map(flat, vars(leaf).values())
@@ -81,8 +144,14 @@ def cut(algebra: Algebra, name: str, density: Tensor, observed: bool = True) -> 
         rows.data.append(type(leaf)(values))
         return var("data", len(rows.data) - 1)
 
-    new = {}
-    for v in (v for v in walk([density.node]) if v.op == "var"):
+    def complexity(v: Node) -> int:
+        terms = getattr(algebra.leaves[v], "terms", ())
+        return max(
+            (len(walk([algebra.features[t.feature.flat[0]]])) for t in terms if (t.latent >= 0).any()), default=0
+        )
+
+    new, probe = {}, _Probe(algebra)
+    for v in sorted((v for v in walk([density.node]) if v.op == "var"), key=complexity):
         leaf = algebra.leaves[v]
         if isinstance(leaf, Linear):
             new[v] = (latent if leaf.has_latents else fixed)([Term(*map(flat, term)) for term in leaf.terms])

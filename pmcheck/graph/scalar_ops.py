@@ -71,7 +71,6 @@ _COMPOSED: dict[str, Callable[..., Node]] = {
     "Tanh": lambda x: apply("sigmoid", 2 * x) - apply("sigmoid", -2 * x),
     "Erfc": lambda x: 2 * apply("ndtr", -_ROOT_TWO * x),
     "Erf": lambda x: -1 + 2 * apply("ndtr", _ROOT_TWO * x),
-    "Erfcx": lambda x: 2 * exp(x * x + apply("log_ndtr", -_ROOT_TWO * x)),
     "Psi": digamma,
 }
 
@@ -85,7 +84,7 @@ class PytensorFunction(External):
     @property
     def name(self) -> str:  # type: ignore[override]
         spec = getattr(self.op, "nfunc_spec", None)
-        return spec[0].rpartition(".")[2] if spec and spec[0].startswith("scipy") else ""
+        return spec[0].rpartition(".")[2] if spec else ""
 
     def __call__(self, *values: float) -> float:
         with np.errstate(all="ignore"):

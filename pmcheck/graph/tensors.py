@@ -97,8 +97,15 @@ class Algebra:
         self.leaves[node] = leaf
         return node
 
-    @staticmethod
-    def _tidy(terms: Sequence[Term]) -> Linear | Data:
+    def _absorbed(self, term: Term) -> Term:
+        """A constant factor belongs to the feature, so that coefficients hold covariates alone."""
+        size = abs(float(term.coefficient)) if term.coefficient.ndim == 0 else 1.0
+        if size == 1 or term.feature.size > MAX_TERMS or not term.feature.all():
+            return term
+        ids = [self.feature(self.features[k] * size) for k in term.feature.flat]
+        return Term(term.coefficient / size, np.reshape(ids, term.feature.shape), term.latent)
+
+    def _tidy(self, terms: Sequence[Term]) -> Linear | Data:
         merged: dict[object, Term] = {}
         for k, term in enumerate(terms):
             term = Term(*map(squash, term))
@@ -106,7 +113,7 @@ class Algebra:
             if key in merged:
                 term = term._replace(coefficient=merged[key].coefficient + term.coefficient)
             merged[key] = term
-        kept = tuple(term for term in merged.values() if term.coefficient.any())
+        kept = tuple(self._absorbed(term) for term in merged.values() if term.coefficient.any())
         if len(kept) > MAX_TERMS:
             raise Unreadable(f"it adds up more than {MAX_TERMS} terms in each row")
         if all(not term.feature.any() and (term.latent < 0).all() for term in kept):
@@ -218,10 +225,10 @@ class Algebra:
             if len(scale) > 1:
                 scale = self.terms(self.settle(self.linear(scale, shape))) or scale
             if len(scale) == 1 and (scale[0].latent < 0).all():
-                return [self._product(scale[0], term) for term in other]
+                return [self.product(scale[0], term) for term in other]
         return None
 
-    def _product(self, scale: Term, term: Term) -> Term:
+    def product(self, scale: Term, term: Term) -> Term:
         if not scale.feature.any() or not term.feature.any():
             return Term(scale.coefficient * term.coefficient, scale.feature + term.feature, term.latent)
         n = len(self.features)

@@ -155,6 +155,21 @@ def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estima
     return Estimate(objective, optimum, restart, *(tuple(map(int, sorted(s))) for s in (edge, infinite, collinear)))
 
 
+def _require_smooth(found: Estimate, sample: Sample) -> None:
+    """Posterior moments give the Hessian only if the density has two derivatives. Compare with differences."""
+    optimum, objective = found.optimum, found.objective
+    if not (optimum.converged and optimum.regular and objective.integrator.name == "quadrature") or found.boundary:
+        return
+    assert optimum.hessian is not None
+    move = 0.1 * np.cos(np.arange(len(optimum.theta))) / np.sqrt(np.abs(optimum.hessian.diagonal()))
+    values = [objective.value(optimum.theta + k * move, sample) for k in (-1, 0, 1)]
+    if abs((values[0] - 2 * values[1] + values[2]) / (move @ optimum.hessian @ move) - 1) > 0.25:
+        names = ", ".join(f"`{o.name}`" for o in objective.integrator.hierarchy.simulator.observed)
+        raise UnsupportedModelError(
+            f"The density of {names} or of its effects has a kink or a jump, so scores and Hessians would be wrong."
+        )
+
+
 def _settled(objective: Objective, sample: Sample, optimum: Optimum) -> tuple[Objective, Optimum]:
     """Choose the node count at the estimate and refit, until the two agree."""
     for attempt in range(4):
@@ -195,6 +210,8 @@ def _solve(objective: Objective, sample: Sample, start: np.ndarray | None) -> Es
                 break
             objective, again = _settled(objective, sample, again)
             estimate = _diagnosed(objective, sample, again)
+        if objective.integrator.family == "normal" and not (estimate.infinite or estimate.collinear):
+            _require_smooth(estimate, sample)
     return estimate
 
 

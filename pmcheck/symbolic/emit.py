@@ -140,12 +140,14 @@ class Emitter:
         return self._decays[key]
 
     def _call(self, op: Any, args: Sequence[Any]) -> Any:
-        address = _scipy_address(op.name if isinstance(op, External) else op, len(args))
-        if address is None:
-            address = ctypes.cast(_callback(op, len(args)), ctypes.c_void_p).value
-        flag = ir.IntType(32)
-        function = self.b.inttoptr(INT(address), ir.FunctionType(DOUBLE, [*[DOUBLE] * len(args), flag]).as_pointer())
+        name, module, flag = op.name if isinstance(op, External) else op, self.b.module, ir.IntType(32)
         lanes = [[a if self.width == 1 else self.b.extract_element(a, INT(k)) for a in args] for k in range(self.width)]
+        if re.fullmatch(r"(arc)?(sin|cos|tan)h?|arctan2", name):  # the C library has these
+            name, signature = name.replace("arc", "a"), ir.FunctionType(DOUBLE, [DOUBLE] * len(args))
+            function = module.globals.get(name) or ir.Function(module, signature, name)
+            return self._vector([self.b.call(function, lane) for lane in lanes])
+        address = _scipy_address(name, len(args)) or ctypes.cast(_callback(op, len(args)), ctypes.c_void_p).value
+        function = self.b.inttoptr(INT(address), ir.FunctionType(DOUBLE, [*[DOUBLE] * len(args), flag]).as_pointer())
         return self._vector([self.b.call(function, [*lane, flag(0)]) for lane in lanes])
 
     def operation(self, op: Any, args: Sequence[Any]) -> Any:

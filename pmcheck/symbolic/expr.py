@@ -71,7 +71,7 @@ class External:
     """A function outside the built-in operations, used as a node's `op`. Subclasses must be hashable by value."""
 
     name: str = ""
-    """Its name in `scipy.special`, if it has one; otherwise compiled code calls back into Python."""
+    """Its name in NumPy or `scipy.special`, if it has one; otherwise compiled code calls back into Python."""
 
     def __call__(self, *values: float) -> float:
         raise NotImplementedError

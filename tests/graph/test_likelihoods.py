@@ -1,0 +1,256 @@
+"""Likelihoods and laws of effects, each against SciPy's densities on a dense grid or against a closed form."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pmcheck
+
+N, ROWS = 40, 6
+GROUP, X = np.repeat(np.arange(N), ROWS), np.tile(np.linspace(-1, 1, ROWS), N)
+GRID = np.linspace(-9, 9, 1501)
+
+
+def positive(name):
+    return pm.Gamma(name, 4, 1)
+
+
+def zero_inflated(y, psi, base):
+    return np.log(psi * base.pmf(y) + (1 - psi) * (y == 0))
+
+
+def ordinal(y, eta, cuts, cdf):
+    edges = np.array([-np.inf, *cuts, np.inf])
+    return np.log(cdf(edges[y + 1] - eta) - cdf(edges[y] - eta))
+
+
+def cutpoints():
+    return pm.Normal("c", [-1, 0, 1], 3, transform=pm.distributions.transforms.ordered)
+
+
+def negative_binomial(eta, alpha):
+    return stats.nbinom(alpha, alpha / (alpha + np.exp(eta)))
+
+
+# name: (the PyMC likelihood, a draw, SciPy's log density given the fitted parameters p)
+LIKELIHOODS = {
+    "binomial": (
+        lambda eta, y: pm.Binomial("y", 7, pm.math.invlogit(eta), observed=y),
+        lambda rng, eta: rng.binomial(7, special.expit(eta)),
+        lambda y, eta, p: stats.binom.logpmf(y, 7, special.expit(eta)),
+    ),
+    "logistic by hand": (
+        lambda eta, y: pm.Bernoulli("y", 1 / (1 + pt.exp(-eta)), observed=y),
+        lambda rng, eta: rng.binomial(1, special.expit(2 * eta)),
+        lambda y, eta, p: special.log_expit((2 * y - 1) * eta),
+    ),
+    "cauchit": (
+        lambda eta, y: pm.Binomial("y", 5, 0.5 + pt.arctan(eta) / np.pi, observed=y),
+        lambda rng, eta: rng.binomial(5, stats.cauchy.cdf(eta)),
+        lambda y, eta, p: stats.binom.logpmf(y, 5, stats.cauchy.cdf(eta)),
+    ),
+    "negative binomial": (
+        lambda eta, y: pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=positive("k"), observed=y),
+        lambda rng, eta: negative_binomial(eta + 1, 2).rvs(random_state=rng),
+        lambda y, eta, p: negative_binomial(eta, p["k"]).logpmf(y),
+    ),
+    "gamma": (
+        lambda eta, y: pm.Gamma("y", (k := positive("k")), k / pt.exp(eta), observed=y),
+        lambda rng, eta: rng.gamma(3, np.exp(eta) / 3),
+        lambda y, eta, p: stats.gamma.logpdf(y, p["k"], scale=np.exp(eta) / p["k"]),
+    ),
+    "beta": (
+        lambda eta, y: pm.Beta("y", mu=pm.math.invlogit(eta), nu=positive("k"), observed=y),
+        lambda rng, eta: rng.beta(9 * special.expit(eta), 9 * special.expit(-eta)),
+        lambda y, eta, p: stats.beta.logpdf(y, p["k"] * special.expit(eta), p["k"] * special.expit(-eta)),
+    ),
+    "student": (
+        lambda eta, y: pm.StudentT("y", nu=positive("k"), mu=eta, sigma=positive("s"), observed=y),
+        lambda rng, eta: eta + rng.standard_t(4, eta.shape),
+        lambda y, eta, p: stats.t.logpdf(y, p["k"], eta, p["s"]),
+    ),
+    "lognormal": (
+        lambda eta, y: pm.LogNormal("y", eta, positive("s"), observed=y),
+        lambda rng, eta: rng.lognormal(eta),
+        lambda y, eta, p: stats.lognorm.logpdf(y, p["s"], scale=np.exp(eta)),
+    ),
+    "ordered logistic": (
+        lambda eta, y: pm.OrderedLogistic("y", eta, cutpoints(), observed=y),
+        lambda rng, eta: np.digitize(2 * eta + rng.logistic(size=eta.shape), [-1, 0.5, 2]),
+        lambda y, eta, p: ordinal(y, eta, p.filter(like="c["), special.expit),
+    ),
+    "ordered probit": (
+        lambda eta, y: pm.OrderedProbit("y", eta, cutpoints(), observed=y),
+        lambda rng, eta: np.digitize(rng.normal(eta), [-1, 0.2, 1]),
+        lambda y, eta, p: ordinal(y, eta, p.filter(like="c["), special.ndtr),
+    ),
+    "softmax": (
+        lambda eta, y: pm.Categorical("y", logit_p=pt.stack([0 * eta, eta, 2 * eta + pm.Normal("k")], 1), observed=y),
+        lambda rng, eta: rng.binomial(2, special.expit(eta)),
+        lambda y, eta, p: y * eta + (y == 2) * p["k"] - np.log(1 + np.exp(eta) + np.exp(2 * eta + p["k"])),
+    ),
+    "zero-inflated poisson": (
+        lambda eta, y: pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), pt.exp(eta), observed=y),
+        lambda rng, eta: rng.poisson(np.exp(eta + 1)) * (rng.random(eta.shape) < 0.7),
+        lambda y, eta, p: zero_inflated(y, p["psi"], stats.poisson(np.exp(eta))),
+    ),
+    "hurdle poisson": (
+        lambda eta, y: pm.HurdlePoisson("y", pm.Beta("psi", 2, 2), pt.exp(eta), observed=y),
+        lambda rng, eta: rng.poisson(np.exp(eta + 1)),
+        lambda y, eta, p: np.where(
+            y == 0,
+            np.log(1 - p["psi"]),
+            np.log(p["psi"]) + stats.poisson.logpmf(y, np.exp(eta)) - np.log(-np.expm1(-np.exp(eta))),
+        ),
+    ),
+    "censored normal": (
+        lambda eta, y: pm.Censored("y", pm.Normal.dist(eta, positive("s")), lower=None, upper=1.0, observed=y),
+        lambda rng, eta: np.minimum(rng.normal(eta), 1),
+        lambda y, eta, p: np.where(y < 1, stats.norm.logpdf(y, eta, p["s"]), stats.norm.logsf(1, eta, p["s"])),
+    ),
+    "censored gamma": (
+        lambda eta, y: pm.Censored("y", pm.Gamma.dist(positive("k"), pt.exp(-eta)), lower=None, upper=6.0, observed=y),
+        lambda rng, eta: np.minimum(rng.gamma(3, np.exp(eta)), 6),
+        lambda y, eta, p: np.where(
+            y < 6, stats.gamma.logpdf(y, p["k"], 0, np.exp(eta)), stats.gamma.logsf(6, p["k"], 0, np.exp(eta))
+        ),
+    ),
+    "censored weibull": (
+        lambda eta, y: pm.Censored("y", pm.Weibull.dist(positive("k"), pt.exp(eta)), lower=None, upper=2.0, observed=y),
+        lambda rng, eta: np.minimum(rng.weibull(1.5, eta.shape) * np.exp(eta), 2),
+        lambda y, eta, p: np.where(
+            y < 2, stats.weibull_min.logpdf(y, p["k"], 0, np.exp(eta)), -((2 / np.exp(eta)) ** p["k"])
+        ),
+    ),
+    "truncated normal": (
+        lambda eta, y: pm.TruncatedNormal("y", eta, positive("s"), lower=-1, observed=y),
+        lambda rng, eta: stats.truncnorm.rvs(-1 - eta, np.inf, eta, random_state=rng),
+        lambda y, eta, p: stats.norm.logpdf(y, eta, p["s"]) - stats.norm.logsf(-1, eta, p["s"]),
+    ),
+    "effect in the scale": (
+        lambda eta, y: pm.Normal("y", pm.Normal("k"), pt.exp(eta), observed=y),
+        lambda rng, eta: rng.normal(1, np.exp(eta)),
+        lambda y, eta, p: stats.norm.logpdf(y, p["k"], np.exp(eta)),
+    ),
+}
+
+
+def grid_logliks(rows, log_prior=stats.norm.logpdf(GRID)):  # noqa: B008
+    return special.logsumexp(rows.reshape(N, ROWS, -1).sum(axis=1) + log_prior, axis=1, b=GRID[1] - GRID[0])
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_likelihood_against_a_dense_grid(name):
+    declare, draw, log_density = LIKELIHOODS[name]
+    rng = np.random.default_rng(1)
+    y = draw(rng, 0.2 + 0.5 * X + 0.7 * rng.normal(size=N)[GROUP])
+    with pm.Model():
+        intercept = 0 if name.startswith("ordered") else pm.Normal("a")
+        declare(intercept + pm.Normal("b") * X + pm.Normal("u", 0, pm.HalfNormal("sd"), shape=N)[GROUP], y)
+        fit = pmcheck.fit()
+
+    def logliks(p):
+        with np.errstate(all="ignore"):
+            return grid_logliks(log_density(y[:, None], p.get("a", 0) + p["b"] * X[:, None] + p["sd"] * GRID, p))
+
+    p = fit.params
+    assert fit.converged and fit.estimator == "ml"
+    assert fit.loglik == pytest.approx(logliks(p).sum(), abs=1e-3)
+    for label, se in fit.summary()["se"].items():  # a maximum of the independent integral, too
+        up, down = (logliks(p + sign * 0.01 * se * (p.index == label)).sum() for sign in (1, -1))
+        assert abs(up - down) / 0.02 < 0.01
+    report = pmcheck.check(fit, bootstrap=0, random_seed=0)
+    assert report.table["p_value"].notna().all() and report.p_value > 1e-4
+
+
+def test_poisson_gamma_is_negative_binomial():
+    rng = np.random.default_rng(2)
+    y = rng.poisson(rng.gamma(1.5, 1 / 1.5, N)[GROUP] * np.exp(0.3 + 0.5 * X))
+    with pm.Model():
+        k = pm.Exponential("k", 0.5)
+        pm.Poisson("y", pm.Gamma("u", k, k, shape=N)[GROUP] * pt.exp(pm.Normal("a") + pm.Normal("b") * X), observed=y)
+        fit = pmcheck.fit()
+    a, b, k = fit.params[["a", "b", "k"]]
+    rate, totals = np.exp(a + b * X).reshape(N, ROWS), y.reshape(N, ROWS).sum(axis=1)
+    split = stats.multinomial.logpmf(y.reshape(N, ROWS), totals, rate[0] / rate[0].sum())
+    assert fit.loglik == pytest.approx(
+        (stats.nbinom.logpmf(totals, k, k / (k + rate[0].sum())) + split).sum(), abs=1e-3
+    )
+    assert pmcheck.check(fit, bootstrap=0, random_seed=0).table["p_value"].min() > 1e-4
+
+
+def test_binomial_with_beta_effects_is_beta_binomial():
+    rng = np.random.default_rng(3)
+    trials = rng.integers(5, 40, 80)
+    y = rng.binomial(trials, rng.beta(0.9, 5, 80))
+    with pm.Model():
+        pm.Binomial("y", trials, pm.Beta("p", positive("a"), positive("b"), shape=80), observed=y)
+        with pytest.warns(pmcheck.DataWarning, match="single row"):
+            fit = pmcheck.fit()
+    from scipy import optimize
+
+    best = optimize.minimize(lambda v: -stats.betabinom.logpmf(y, trials, *np.exp(v)).sum(), [0, 1])
+    assert fit.loglik == pytest.approx(-best.fun, abs=1e-3)
+    assert fit.params.to_numpy() == pytest.approx(np.exp(best.x), rel=2e-3)
+    assert pmcheck.check(fit, ["gradient", "shape"], bootstrap=19, random_seed=0, cores=1).n_failed == 0
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_student_effects(centred):
+    rng = np.random.default_rng(4)
+    y = rng.normal(100 + 0.5 * X + rng.standard_t(4, N)[GROUP])
+    with pm.Model():
+        a, sd = pm.Normal("a", 0, 100), pm.HalfNormal("sd")
+        u = pm.StudentT("u", 4, mu=a, sigma=sd, shape=N) if centred else a + sd * pm.StudentT("u", 4, shape=N)
+        pm.Normal("y", u[GROUP] + pm.Normal("b") * X, pm.HalfNormal("s"), observed=y)
+        fit = pmcheck.fit()
+    p = fit.params
+    rows = stats.norm.logpdf(y[:, None], p["a"] + p["b"] * X[:, None] + p["sd"] * GRID, p["s"])
+    assert fit.converged and p["sd"] > 0.5
+    assert fit.loglik == pytest.approx(grid_logliks(rows, stats.t.logpdf(GRID, 4)).sum(), abs=1e-3)
+
+
+@pytest.mark.parametrize(("slots", "integration"), [(2, "quadrature"), (3, "quadrature"), (4, "laplace")])
+def test_vector_effects_against_importance_sampling(slots, integration):
+    rng = np.random.default_rng(5)
+    group = np.repeat(np.arange(25), 20)
+    design = np.column_stack([np.ones(500), rng.normal(size=(500, slots - 1))])
+    y = rng.poisson(np.exp(2 + (design * 0.3 * rng.normal(size=(25, slots))[group]).sum(axis=1)))
+    with pm.Model():
+        u = pm.Normal("u", 0, pm.HalfNormal("sd", shape=slots), shape=(25, slots))
+        pm.Poisson("y", pt.exp(pm.Normal("a") + (u[group] * design).sum(axis=1)), observed=y)
+        fit = pmcheck.fit()
+    sd, total = fit.params.filter(like="sd").to_numpy(), 0
+    for rows in np.arange(500).reshape(25, 20):
+        x, centre = design[rows], np.zeros(slots)
+        for _ in range(40):
+            mean = np.exp(fit.params["a"] + x @ centre)
+            precision = (x.T * mean) @ x + np.diag(sd**-2)
+            centre += 0.5 * np.linalg.solve(precision, x.T @ (y[rows] - mean) - centre / sd**2)
+        proposal = stats.qmc.MultivariateNormalQMC(centre, 1.3 * np.linalg.inv(precision), rng=rng).random(4096)
+        joint = stats.poisson.logpmf(y[rows], np.exp(fit.params["a"] + proposal @ x.T)).sum(axis=1)
+        joint += stats.norm.logpdf(proposal, 0, sd).sum(axis=1)
+        joint -= stats.multivariate_normal.logpdf(proposal, centre, 1.3 * np.linalg.inv(precision))
+        total += special.logsumexp(joint) - np.log(4096)
+    assert fit.integration == integration
+    assert fit.loglik == pytest.approx(total, abs=0.01 if slots < 4 else 0.15)
+    report = pmcheck.check(fit, ["gradient"], bootstrap=19, random_seed=0, cores=1)
+    assert report.table.loc["gradient", "calibration"] == "bootstrap"
+
+
+def test_multiple_membership_against_the_dense_normal():
+    rng = np.random.default_rng(6)
+    home, away = np.array([rng.choice(20, 2, replace=False) for _ in range(150)]).T
+    contrast = np.eye(20)[home] - np.eye(20)[away]
+    y = 0.3 + contrast @ rng.normal(size=20) + rng.normal(size=150)
+    with pm.Model():
+        team = pm.Normal("team", 0, pm.HalfNormal("sd"), shape=20)
+        pm.Normal("y", pm.Normal("a") + team[home] - team[away], pm.HalfNormal("s"), observed=y)
+        fit = pmcheck.fit()
+    a, sd, s = fit.params[["a", "sd", "s"]]
+    dense = stats.multivariate_normal.logpdf(y - a, cov=sd**2 * contrast @ contrast.T + s**2 * np.eye(150))
+    assert fit.loglik == pytest.approx(dense, abs=1e-5)
+    report = pmcheck.check(fit, random_seed=0)
+    assert report.table.empty and "`team` enters a row more than once" in report.skipped["gradient"]
