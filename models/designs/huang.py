@@ -1,0 +1,58 @@
+"""Huang (2009), sections 4.1 and 5: 300 data sets a cell, in clusters of 8."""
+
+import numpy as np
+
+import pmcheck
+from models.designs.common import autoregressive, cell, layout, logistic, standard
+from pmcheck.checks.base import NotApplicable
+
+
+def _effects(case, d, slope):
+    g, z, t, n = d.cluster.to_numpy(), d.z.to_numpy(), d.t.to_numpy(), d.cluster.nunique()
+    return {
+        "I": lambda: 3 * standard("chi-squared", n)[g],  # a centred Gamma(1, 1)
+        "II": lambda: np.where(z, 0.5, 3) * standard("normal", n)[g],
+        "III": lambda: 0.5 * standard("normal", n)[g] + slope * t * standard("normal", n)[g],
+        "IV": lambda: 3 * autoregressive(n, 8, 0.5),
+        "V": lambda: 3 * standard("normal", n)[g],
+    }[case]()
+
+
+def _options(case):
+    def published(fit):
+        """T², and the t statistic of each parameter."""
+        try:
+            test = pmcheck.checks.Reconstruction("t", subgroups=4 if case == "IV" else 2).bind(fit)
+        except NotApplicable:
+            return {}
+        each = test.details(fit, np.empty((0, 1)))["estimates"]["p_published"]
+        return {**each, "T2": test.published(fit, test.measure(fit))}
+
+    return {"tests": [], "extra": published, "n_datasets": 300}
+
+
+def table2(case="I", clusters=300, slope=2.0):
+    """Model 8. The effects are skewed (I), of unequal variance (II), with a slope (III), serial (IV) or right (V)."""
+    d = layout(clusters, np.linspace(0, 1, 8))
+    truth = logistic((-2 + d.z + 0.5 * d.t - 0.25 * d.z * d.t).to_numpy() + _effects(case, d, slope))
+    return cell("y ~ z * t + (1 | cluster)", d, "bernoulli", truth, **_options(case))
+
+
+def table3(slope=2.0, clusters=100):
+    """Case III, with the slope's SD at 0.5, 1, 2 or 3, in 100 or 300 clusters."""
+    return table2("III", clusters, slope)
+
+
+def section5(case="V", beta2=2.0, right=False, clusters=300):
+    """Wrong fixed effects, in case III or V, with `beta2` 0.5 or 2.
+
+    The truth has β₂t², and the model has t unless it is `right`. The paper describes a wrong functional form with
+    four parameters; the square is this package's choice.
+    """
+    d = layout(clusters, np.linspace(0, 1, 8))
+    d = d.assign(square=d.t**2)
+    truth = logistic((-2 + d.z + beta2 * d.square).to_numpy() + _effects(case, d, 2.0))
+    return cell(f"y ~ z + {'square' if right else 't'} + (1 | cluster)", d, "bernoulli", truth, **_options(case))
+
+
+design = table2

@@ -1,0 +1,196 @@
+"""The tables of docs/studies.md. Each takes `run(design, *arguments, **options of study)` and returns its rows."""
+
+import itertools
+import math
+
+import numpy as np
+
+from models.designs import alonso, angel, drikvandi, huang, lin, published, sizes
+
+FAMILIES = {"bernoulli": "binary", "poisson": "Poisson", "gaussian": "Gaussian"}
+SIZE_CELLS = list(itertools.product(FAMILIES, (30, 100, 500)))
+LAWS = ("normal", "chi-squared", "lognormal", "F")
+
+
+def row(study, check, calibration):
+    key = "given", check, calibration
+    return study.table.loc[key] if key in study.table.index else None
+
+
+def rate(found):
+    return "–" if found is None else f"{found.rate:.3f}"
+
+
+def size(found):
+    """Bold if the whole 95% interval lies outside 3% to 7%."""
+    return rate(found) if found is None or (found.upper >= 0.03 and found.lower <= 0.07) else f"**{rate(found)}**"
+
+
+def differs(found, theirs, n, warp=False):
+    """Whether two rates differ at the 1% level, allowing for the Monte Carlo error of both."""
+    both = (found.rate * found.n + theirs * n) / (found.n + n)
+    ours = both * (1 - both) / found.n
+    if warp:  # its interval also holds the error of the critical value
+        ours = max(ours, ((found.upper - found.lower) / 3.92) ** 2)
+    return abs(found.rate - theirs) > 2.576 * math.sqrt(ours + both * (1 - both) / n) + 5e-4
+
+
+def beside(study, check, calibration, theirs, n, digits=3):
+    """Our rate, the paper's from `n` data sets in brackets, and a dagger if they differ."""
+    found = row(study, check, calibration)
+    mark = "†" if found is not None and differs(found, theirs, n, calibration == "warp-speed") else ""
+    return f"{rate(found)} ({theirs:.{digits}f}){mark}"
+
+
+def failed(*studies):
+    return sum(int(study.failures["datasets"].sum()) for study in studies)
+
+
+def size_study(run, family, clusters):
+    return run(sizes.design, family, clusters, n_datasets=1000 if (family, clusters) == ("bernoulli", 100) else 500)
+
+
+def _sizes(run, calibration):
+    studies = [size_study(run, *cell) for cell in SIZE_CELLS]
+    yield ["check", *(f"{FAMILIES[family]} {clusters}" for family, clusters in SIZE_CELLS)]
+    for check in dict.fromkeys(name for s in studies for _, name, how in s.table.index if name != "shapiro_wilk"):
+        label = "`report.p_value`" if check == "report" else f"`{check}`"
+        yield [label, *(size(row(study, check, calibration)) for study in studies)]
+    yield ["data sets", *(study.n_datasets - failed(study) for study in studies)]
+
+
+def sizes_without_refits(run):
+    return _sizes(run, "large-sample")
+
+
+def sizes_with_refits(run):
+    return _sizes(run, "warp-speed")
+
+
+def report_study(run, law, clusters, rows=10):
+    return run(drikvandi.whole_report, law, clusters, rows)
+
+
+def _drikvandi_2(law, check, clusters, rows=10):
+    return published.DRIKVANDI_2[law, check][2 * published.DRIKVANDI_2_CLUSTERS.index(clusters) + (rows == 15)]
+
+
+def power(run):
+    checks, rates = ("shape", "report", "gradient"), []
+    yield ["true law", "clusters", "`shape`", "`report.p_value`", "`gradient`", "paper's T", "paper's E"]
+    for law, clusters in itertools.product(LAWS[1:], published.DRIKVANDI_2_CLUSTERS):
+        study = report_study(run, law, clusters)
+        ours = [row(study, check, "warp-speed").rate for check in checks]
+        rates.append(ours + [_drikvandi_2(law, check, clusters) for check in ("gradient", "efendi")])
+        yield [law, clusters, *(f"{value:.3f}" for value in rates[-1])]
+    yield ["mean", "", *(f"{value:.3f}" for value in np.mean(rates, axis=0))]
+
+
+def shapiro_wilk(run):
+    yield ["responses", "30 clusters", "100 clusters", "500 clusters"]
+    for family, name in FAMILIES.items():
+        yield [name, *(rate(row(size_study(run, family, n), "shapiro_wilk", "extra")) for n in (30, 100, 500))]
+    studies = (run(drikvandi.predicted_effects, n) for n in (30, 100, 500))
+    yield ["binary, Drikvandi's design", *(rate(row(study, "shapiro_wilk", "extra")) for study in studies)]
+
+
+def alonso_2(run):
+    yield ["true law", "variance", "clusters", "SET", "MIMT", "SET, bootstrap", "MIMT, bootstrap", "left out"]
+    for (law, variance), printed in published.ALONSO_2.items():
+        for clusters in (100, 200, 500) if variance == 4 else (200,):
+            k = published.ALONSO_CLUSTERS.index(clusters)
+            warp = variance == 4 and k < 3
+            study = run(alonso.table2, law, variance, clusters, bootstrap="warp" if warp else 0)
+            cells = [beside(study, c, "published", p, 500) for c, p in zip(("set", "mimt"), printed[k], strict=True)]
+            pairs = zip(("set", "mimt"), published.ALONSO_2_BOOTSTRAP[law][k], strict=True) if warp else ()
+            refits = [beside(study, check, "warp-speed", p, 250) for check, p in pairs] or ["", ""]
+            yield [law, variance, clusters, *cells, *refits, failed(study)]
+
+
+def alonso_3(run):
+    yield ["fault", "σ₁ or ρ", "σ₀ or σ", "SET", "MIMT", "left out"]
+    firsts = {"variance": (1.0, 2.0), "slope": (0.5, 1.0), "serial": (0.5, 0.9)}
+    for fault, first, second in ((f, a, b) for f in firsts for a in firsts[f] for b in (1, 2)):
+        study, printed = run(alonso.table3, fault, first, second), published.ALONSO_3[fault, first][second]
+        cells = [beside(study, check, "published", p, 500) for check, p in zip(("set", "mimt"), printed, strict=True)]
+        yield [fault, first, second, *cells, failed(study)]
+
+
+def drikvandi_1(run):
+    checks = {"T": "extra", "T*": "extra", "determinant_trace": "published", "conditional": "published"}
+    yield ["true law", "clusters", "T", "T\\*", "determinant-trace", "D", "left out"]
+    for law, (k, clusters) in itertools.product(LAWS, enumerate(published.DRIKVANDI_1_CLUSTERS[:2])):
+        study = run(drikvandi.table1, law, clusters, 10)
+        cells = [beside(study, c, how, published.DRIKVANDI_1[law, c][2 * k], 1000) for c, how in checks.items()]
+        yield [law, clusters, *cells, failed(study)]
+
+
+def drikvandi_2(run):
+    yield ["true law", "clusters", "T", "E", "left out"]
+    for law, clusters in itertools.product(LAWS, (30, 100)):
+        study = run(drikvandi.table2, law, clusters, 10, bootstrap="warp")
+        cells = [beside(study, c, "warp-speed", _drikvandi_2(law, c, clusters), 1000) for c in ("gradient", "efendi")]
+        yield [law, clusters, *cells, failed(study)]
+
+
+def _huang(study, printed):
+    names = [name for _, name, _ in study.table.index]
+    cells = [beside(study, name, "extra", p, 300, 2) for name, p in zip(names, printed, strict=True)]
+    return [*cells, study.n_datasets - int(row(study, "T2", "extra").n)]
+
+
+HUANG_COLUMNS = ["t, β₀", "t, β₁", "t, β₂", "t, β₃", "t, σ₀", "T²", "left out"]
+
+
+def huang_2(run):
+    yield ["case", *HUANG_COLUMNS]
+    for case, printed in published.HUANG_2.items():
+        yield [case, *_huang(run(huang.table2, case), printed)]
+
+
+def huang_3(run):
+    yield ["clusters", "σ₁", *HUANG_COLUMNS]
+    for (clusters, slope), printed in published.HUANG_3.items():
+        if clusters == 100:
+            yield [clusters, slope, *_huang(run(huang.table3, slope, clusters), printed)]
+
+
+def huang_5(run):
+    yield ["case", "β₂", "T², right fixed effects", "T², wrong fixed effects"]
+    for case, beta2 in (("III", 0.5), ("V", 2.0)):
+        studies = (run(huang.section5, case, beta2, right) for right in (True, False))
+        yield [case, beta2, *(rate(row(study, "T2", "extra")) for study in studies)]
+
+
+def lin_2(run):
+    yield ["true law", "variance", "global", "corrected"]
+    for law, printed in published.LIN_2.items():
+        for variance in published.LIN_VARIANCES[:4] if law == "normal" else (0.5,):
+            pair = printed[published.LIN_VARIANCES.index(variance)]
+            study, names = run(lin.table2, law, variance), ("global", "global_corrected")
+            yield [law, variance, *(beside(study, n, "published", p, 2000) for n, p in zip(names, pair, strict=True))]
+
+
+def lin_3(run):
+    variances = published.LIN_VARIANCES[:2]
+    yield ["trials", *(f"variance {variance}" for variance in variances)]
+    for trials, printed in published.LIN_3.items():
+        studies = (run(lin.table3, trials, variance) for variance in variances)
+        yield [trials, *(beside(s, "z_female", "published", p, 2000) for s, p in zip(studies, printed, strict=False))]
+
+
+def angel_cases(run):
+    columns = [("asest_published", "published"), ("asest_published", "warp-speed"), ("asest", "large-sample")]
+    yield ["case", "clusters", "as published", "with the bootstrap", "`asest`", "left out"]
+    for case, clusters in itertools.product(angel.MODELS, (25, 100, 400)):
+        study = run(angel.design, case, clusters)
+        yield [case, clusters, *(rate(row(study, *column)) for column in columns), failed(study)]
+
+
+TABLES = {
+    table.__name__: table
+    for table in (
+        sizes_without_refits, sizes_with_refits, power, shapiro_wilk, alonso_2, alonso_3, drikvandi_1, drikvandi_2,
+        huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases,
+    )
+}  # fmt: skip
