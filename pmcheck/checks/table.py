@@ -9,7 +9,6 @@ from pmcheck import checks
 from pmcheck.checks.base import Check
 from pmcheck.errors import DataError
 
-
 DEFAULT: tuple[Check, ...] = (
     checks.Shape(),
     checks.Heteroscedastic(),
@@ -21,11 +20,17 @@ DEFAULT: tuple[Check, ...] = (
     checks.Set(),
     checks.Mimt(),
     checks.White(),
+    checks.Asest(),
     checks.DeterminantLog(),
     checks.DeterminantRatio(),
     checks.DeterminantTrace(),
 )
-ON_REQUEST: tuple[Check, ...] = ()
+ON_REQUEST: tuple[Check, ...] = (
+    checks.AsestPublished(),
+    checks.Efendi(),
+    checks.Reconstruction(),
+    checks.Conditional(),
+)
 TABLE = {check.name: check for check in (*DEFAULT, *ON_REQUEST)}
 
 

@@ -1,0 +1,45 @@
+"""The gradient test of Efendi et al. 2017, with which Drikvandi et al. 2017 compare theirs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pmcheck.checks.base import Check, NotApplicable, Test, informed_slots, require_clusters
+from pmcheck.checks.gradient import gradient_curve
+from pmcheck.errors import UnsupportedModelError
+from pmcheck.marginal.fit import Fit
+
+POINTS = 201
+
+
+class _Efendi(Test):
+    uncertain = True
+
+    def measure(self, fit: Fit) -> float:  # type: ignore[override]
+        """A refit in which no cluster's likelihood has a peak, as at a variance of zero, takes the whole grid."""
+        curve = gradient_curve(fit, POINTS)
+        low, high = curve.support or (-np.inf, np.inf)
+        return float(np.abs(curve.delta[(curve.z[0] >= low) & (curve.z[0] <= high)] - 1).mean())
+
+
+@dataclass(frozen=True)
+class Efendi(Check):
+    """The mean of |Δ − 1| between the smallest and the largest finite maximiser of f(yᵢ | b). It needs the bootstrap."""
+
+    name: ClassVar[str] = "efendi"
+
+    def bind(self, fit: Fit) -> Test:
+        require_clusters(fit)
+        if len(fit.state.integrator.cluster_slots) != 1:
+            raise NotApplicable("it needs exactly one effect for each cluster")
+        informed_slots(fit)
+        try:
+            support = gradient_curve(fit, POINTS).support
+        except UnsupportedModelError as error:
+            raise NotApplicable(str(error)) from None
+        if support is None:
+            raise NotApplicable("no cluster's likelihood has a peak at a finite effect")
+        return _Efendi()

@@ -1,0 +1,169 @@
+"""Single rows: their channels, the law of their response, and values that the user gives for each."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import hermite_e
+from scipy import special
+
+from pmcheck.checks.base import NotApplicable
+from pmcheck.checks.directed import candidates
+from pmcheck.errors import DataError
+from pmcheck.graph.hierarchy import Hierarchy
+from pmcheck.symbolic.derivative import derivative
+from pmcheck.symbolic.expr import Node, substitute, var
+from pmcheck.symbolic.native import compile_kernel
+
+RESPONSE = var("response")
+MAX_POINTS = 200_000
+"""Rows × values of the response that are held at once."""
+MAX_COUNT = 2**22
+
+
+def response_index(h: Hierarchy) -> np.ndarray:
+    """Each row's place in `y`, or −1 for the rows of an effect's density."""
+    indices = list(h.response_index.values())
+    if not indices or (indices[0][h.observed] < 0).any() or any((other != indices[0]).any() for other in indices):
+        raise NotApplicable("it needs rows that each hold one observed response")
+    return indices[0]
+
+
+def row_values(h: Hierarchy, given: Any, keyword: str) -> pd.Series:
+    """A covariate by name, or one value for each response in the user's order, for the hierarchy's observed rows."""
+    if isinstance(given, str):
+        if given not in h.covariates:
+            raise DataError(f"{keyword} must be one value for each row, or one of {list(h.covariates)}, not {given!r}.")
+        return pd.Series(h.covariates[given][h.observed], name=given)
+    place = np.concatenate([o.place.ravel() for o in h.simulator.observed])
+    values = pd.Series(given if np.ndim(given) == 1 else np.ravel(given))
+    if len(values) == len(place):
+        values = values.iloc[np.flatnonzero(place >= 0)[np.argsort(place[place >= 0])]]
+    if len(values) != len(h.y):
+        raise DataError(f"{keyword} has {len(values)} values, but the model has {len(h.y)} rows.")
+    if values.isna().any():
+        raise DataError(f"{keyword} has missing values.")
+    return values.iloc[response_index(h)[h.observed]].reset_index(drop=True)
+
+
+def most_within(h: Hierarchy) -> str | None:
+    """The covariate with the largest share of its variance within clusters, which is usually time."""
+    shares = {
+        name: round(float((x - means[h.cluster])[h.observed].var() / x[h.observed].var()), 6)
+        for name, x, means, within in candidates(h)
+        if within
+    }
+    return max(shares, key=shares.__getitem__, default=None)
+
+
+def inputs_without_effects(h: Hierarchy, theta: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """The channels with every effect at its centre, and then the data: (inputs, rows)."""
+    values = h.to_coefficients(theta[: len(h.parameters)]) * (h.slot < 0)
+    return np.vstack([(values * (h.channel == np.arange(h.n_channels)[:, None])) @ h.design.T, data.T])
+
+
+def channel_slopes(h: Hierarchy, theta: np.ndarray) -> np.ndarray:
+    """The derivatives of those channels in θ: (rows, channels, parameters)."""
+    jacobian = h.to_coefficients.derivatives(theta[: len(h.parameters)])[1] * (h.slot < 0)[:, None]
+    return np.stack([h.design[:, h.channel == c] @ jacobian[h.channel == c] for c in range(h.n_channels)], axis=1)
+
+
+class RowLaw:
+    """The law of a row's response given its channels, from the tail alone. `inputs` are (channels + data, rows)."""
+
+    def __init__(self, h: Hierarchy) -> None:
+        if h.correlation is not None:
+            raise NotApplicable("it needs rows that are independent given the effects, and the errors are correlated")
+        self.index = response_index(h)
+        self._variables = (*h.channels, *h.data_variables, RESPONSE)
+        self._response = h.n_channels + next(iter(h.response_index))
+        (self.tail,) = substitute([h.tail], {h.data_variables[k]: RESPONSE for k in h.response_index})
+        self.normal = h.has_normal_errors
+        kinds = {"float" not in o.dtype for o in h.simulator.observed}
+        if len(kinds) > 1:
+            raise NotApplicable("it needs responses that are all discrete or all continuous")
+        self.discrete = kinds.pop()
+
+    def at(self, outputs: Sequence[Node], inputs: np.ndarray, y: Any = None) -> np.ndarray:
+        """Expressions at the rows' own responses (outputs, rows), or at `y` (rows or 1, k): (outputs, rows, k)."""
+        kernel = compile_kernel(tuple(outputs), (), self._variables)
+        if y is None:
+            return kernel.over(np.vstack([inputs, inputs[self._response]]))
+        y = np.broadcast_to(y, (inputs.shape[1], np.shape(y)[-1]))
+        return kernel.over(np.vstack([np.repeat(inputs, y.shape[1], axis=1), y.ravel()])).reshape(-1, *y.shape)
+
+    def _density(self, inputs: np.ndarray, y: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.exp(self.at([self.tail], inputs, y)[0]), posinf=0)
+
+    def support(self, inputs: np.ndarray) -> str:
+        """For a continuous response, "real", "positive" or "unit"."""
+        negative, large = np.isfinite(self.at([self.tail], inputs[:, :50], [-0.5, 1.5])[0]).any(axis=0)
+        return "real" if negative else "positive" if large else "unit"
+
+    @functools.cached_property
+    def normal_moments(self) -> tuple[Node, Node]:
+        """The mean and the variance of normal errors, as expressions."""
+        (slope,) = derivative([self.tail], RESPONSE)
+        slope, curvature = substitute([slope, *derivative([slope], RESPONSE)], {RESPONSE: 0 * RESPONSE})
+        return -slope / curvature, -1 / curvature
+
+    def _continuous(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The trapezoid rule on a stretched grid, which is moved until it sits on each row's law."""
+        support, y = self.support(inputs), inputs[self._response]
+        steps = np.linspace(-6, 6, 121)
+        with np.errstate(all="ignore"):
+            centre = {"real": np.array, "positive": np.log, "unit": special.logit}[support](y)[:, None]
+            spread = np.full_like(centre, centre.std() or 1.0)
+            for _ in range(40):
+                t = centre + spread * np.sinh(steps)
+                y = t if support == "real" else np.exp(t) if support == "positive" else special.expit(t)
+                slope = 1.0 if support == "real" else y if support == "positive" else y * (1 - y)
+                width = 0.1 * spread * np.cosh(steps)
+                weights = np.nan_to_num(self._density(inputs, y) * slope * width)
+                share = (weights + 1e-300) / (weights + 1e-300).sum(axis=1, keepdims=True)
+                middle = (share * t).sum(axis=1, keepdims=True)
+                deviation = (share * (np.abs(t - middle) + width / 2)).sum(axis=1, keepdims=True)
+                if (np.abs(middle - centre) + np.abs(deviation - spread) < 0.5 * spread).all():
+                    break
+                centre, spread = middle, deviation
+        return y, weights
+
+    def _rules(self, inputs: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some rows, values of their responses, and the probabilities that those stand for."""
+        rows = np.arange(inputs.shape[1])
+        if self.discrete:
+            low, mass = 0, np.zeros(len(rows))
+            while len(rows) and low < MAX_COUNT:
+                y = np.arange(low, low + max(2, min(low, MAX_POINTS // len(rows))), dtype=float)[None]
+                weights = self._density(inputs[:, rows], y)
+                yield rows, y, weights
+                mass[rows] += weights.sum(axis=1)
+                done = (mass[rows] > 1 - 1e-12) | ((mass[rows] > 0.5) & (weights.max(axis=1) < 1e-15))
+                low, rows = low + y.size, rows[~done]
+            return
+        points, weights = hermite_e.hermegauss(5)
+        for part in np.array_split(rows, 1 + len(rows) * (5 if self.normal else 121) // MAX_POINTS):
+            if self.normal:
+                mean, variance = self.at(self.normal_moments, inputs[:, part])[:, :, None]
+                yield part, mean + np.sqrt(variance) * points, np.tile(weights / weights.sum(), (len(part), 1))
+            else:
+                yield part, *self._continuous(inputs[:, part])
+
+    def products(self, outputs: Sequence[Node], inputs: np.ndarray) -> np.ndarray:
+        """E[f f′] over each row's response, for the expressions f: (rows, outputs, outputs)."""
+        mass, total = np.zeros(inputs.shape[1]), np.zeros((inputs.shape[1], len(outputs), len(outputs)))
+        for rows, y, weights in self._rules(inputs):
+            values = np.where(weights > 1e-200, self.at(outputs, inputs[:, rows], y), 0).swapaxes(0, 1)
+            total[rows] += (values * weights[:, None]) @ values.mT
+            mass[rows] += weights.sum(axis=1)
+        if not (np.abs(mass - 1) < 2e-3).all():
+            raise NotApplicable(
+                "it needs the moments of each row's response, and the density does not add up to 1 over the counts "
+                "or over an interval, as happens with censoring, hurdles and weights"
+            )
+        return total
