@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 import re
 import sys
@@ -97,6 +98,17 @@ def _deliver(result: Any, json_path: str | None) -> None:
                 write_whole(json_path, text + "\n")
 
 
+def _save_figure(report: Any, path: str) -> None:
+    import matplotlib
+
+    from pmcheck.results.files import write_whole
+
+    matplotlib.use("Agg")
+    buffer = io.BytesIO()
+    report.plot()[0].figure.savefig(buffer, format=path[-3:].lower(), dpi=120)
+    write_whole(path, buffer.getvalue())
+
+
 @app.command()
 def check(
     source: Source,
@@ -109,16 +121,51 @@ def check(
     seed: Seed = None,
     cores: Cores = None,
     json_path: Json = None,
+    html: Annotated[str | None, typer.Option(metavar="PATH", help="Write the report as one page.")] = None,
+    plot: Annotated[str | None, typer.Option(metavar="PATH", help="Write the figure: .png, .svg or .pdf.")] = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
 ) -> None:
     """Check a model's random effects and print the report."""
-    with _running(json_path):
+    with _running(json_path, html, plot):
+        if plot is not None and not plot.lower().endswith((".png", ".svg", ".pdf")):
+            raise DataError(f"--plot takes a path that ends in .png, .svg or .pdf, not {plot}.")
         model = _model(source, formula, family, link, encoding=encoding, decimal=decimal, sheet=sheet)
         refits = int(bootstrap) if bootstrap.isdecimal() else bootstrap
         report = pmcheck.check(model, tests or None, refits, random_seed=seed, cores=cores, effects=effects or None)
     _deliver(report, json_path)
+    with _running():
+        if html is not None:
+            report.to_html(html)
+        if plot is not None:
+            _save_figure(report, plot)
+
+
+@app.command()
+def compare(
+    source: Source,
+    formula: Formula = None,
+    family: Family = None,
+    link: Link = None,
+    effects: Effects = None,
+    re_families: Annotated[
+        list[str] | None, typer.Option("--re-family", help='Such as t or "mixture(2)". Repeat for several.')
+    ] = None,
+    bootstrap: Annotated[int, typer.Option(metavar="N", help="Refits for likelihood-ratio tests.")] = 0,
+    seed: Seed = None,
+    cores: Cores = None,
+    json_path: Json = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Fit other families for the random effects and compare them."""
+    with _running(json_path):
+        model = _model(source, formula, family, link, encoding=encoding, decimal=decimal, sheet=sheet)
+        fit = pmcheck.fit(model, effects=effects or None)
+        comparison = pmcheck.compare(fit, re_families or None, bootstrap=bootstrap, random_seed=seed, cores=cores)
+    _deliver(comparison, json_path)
 
 
 def main() -> None:

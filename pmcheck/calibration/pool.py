@@ -18,10 +18,10 @@ from pmcheck.checks.chisquare import log_sf, log_weighted_sf
 from pmcheck.marginal.fit import Fit
 from pmcheck.marginal.state import State, scaled_inverse
 
-CLUSTERS = 12_000
+CLUSTERS = 16_000
 MAX_ROWS = 2_000_000
 DRAWS = 3999
-PER_PARAMETER = 30
+PER_PARAMETER = 22
 TAIL = 20
 """Beyond the draws' largest `TAIL`, a p-value follows the χ² tail from there."""
 RANK_TOLERANCE = 1e-3
@@ -66,10 +66,10 @@ class Pool:
     def _picks(self) -> sparse.csr_array:
         """A row for each made-up data set.
 
-        An estimate moves towards an outlying cluster, which thins the tails in small samples. Counting more clusters
+        An estimate moves towards an outlying cluster, which thins the tails in small samples. A floor on the clusters
         for each parameter mimics that. Past 1000 clusters, more would only bring their sum closer to normal.
         """
-        size, sample = min(self.n_clusters + PER_PARAMETER * len(self.state.theta), 1000), self.state.sample
+        size, sample = min(max(self.n_clusters, PER_PARAMETER * len(self.state.theta)), 1000), self.state.sample
         units = sample.unit_of[self._rng.integers(sample.n_clusters, size=DRAWS * size)]
         weights = np.full(len(units), 1 / math.sqrt(size))
         return sparse.csr_array((weights, units, np.arange(DRAWS + 1) * size), shape=(DRAWS, len(sample)))
@@ -105,6 +105,12 @@ class Reference:
         if self.eigenvalues is not None:
             return np.array([n * np.mean(residual**2)])
         return np.array([n * np.sum((residual[list(b.group.columns)] @ b.whitening) ** 2) for b in self.blocks])
+
+    def strongest(self, test: Test, state: State) -> tuple[Group, np.ndarray]:
+        """The group with the largest χ², and one Newton step from zero for the parameters that it is the score of."""
+        residual = self.residual(test, state)
+        block = self.blocks[int(self.by_group(residual, state.n_clusters).argmax())]
+        return block.group, block.whitening @ block.whitening.T @ residual[list(block.group.columns)]
 
     def statistic(self, test: Test, state: State) -> float:
         return float(self.by_group(self.residual(test, state), state.n_clusters).max())

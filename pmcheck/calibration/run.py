@@ -22,6 +22,8 @@ from pmcheck.marginal.state import State
 MAX_FAILED = 0.05
 """Beyond this share, failed refits are counted as more extreme than the data, so that p-values stay valid."""
 MIN_REPLICATES = 19
+LEVEL = 0.05
+CAUSES = ("shape", "heteroscedastic", "endogeneity", "slope", "serial", "dispersion")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,16 @@ class Outcome:
     """Without refits."""
     replicates: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))
     p_bootstrap: float = math.nan
+
+    @property
+    def log_evidence(self) -> float:
+        """A log p-value to rank by, also where only the bootstrap gives one to act on."""
+        if not math.isnan(self.log_p) or self.reference is None:
+            return self.log_p
+        if self.p_bootstrap > 1.5 / (1 + len(self.replicates)):
+            return math.log(self.p_bootstrap)
+        scale = self.reference.n_clusters if self.test.euclidean else 1
+        return min(math.log(self.p_bootstrap), self.reference.log_p(self.statistic * scale))
 
     @property
     def p_large_sample(self) -> float:
@@ -60,6 +72,27 @@ class Calibration:
     n_replicates: int
     n_failed: int
     notes: list[str]
+
+    @property
+    def rejected(self) -> bool:
+        return self.p_value <= LEVEL
+
+    @property
+    def ranking(self) -> list[str]:
+        """The causes that the directed checks point to, likeliest first; none unless the report rejects.
+
+        One fault trips several checks, and the true one most strongly. Bootstrap p-values cannot show that, since
+        they stop at 1 / (1 + replicates), so the order comes from the large-sample ones.
+        """
+        if not self.rejected:
+            return []
+        evidence = {name: o.log_evidence for name, o in self.outcomes.items() if name in CAUSES and o.reference}
+        if (gradient := self.outcomes.get("gradient")) and gradient.reference:
+            both = [gradient.log_evidence + math.log(2), evidence.get("shape", 0.0)]
+            evidence["shape"] = min(both)
+        ranked = sorted(evidence, key=evidence.__getitem__)
+        limits = [LEVEL, *[LEVEL / len(CAUSES)] * len(ranked)]
+        return [name for name, limit in zip(ranked, limits, strict=False) if evidence[name] <= math.log(limit)]
 
 
 def _weights(names: Sequence[str], chosen: bool) -> dict[str, float]:

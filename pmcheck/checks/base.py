@@ -26,6 +26,8 @@ class Group:
     columns: Sequence[int]
     covariate: str | None = None
     effect: str | None = None
+    place: int = 0
+    """The effect's place among the cluster slots."""
 
 
 class Test:

@@ -31,10 +31,22 @@ def _varies(values: np.ndarray, scale: float) -> bool:
 
 def candidates(h: Hierarchy) -> Iterator[tuple[str, np.ndarray, np.ndarray, bool]]:
     """Each covariate's name, its values, its cluster means, and whether it varies within clusters."""
+    found = []
     for name, values in list(h.covariates.items())[:MAX_CANDIDATES]:
         means, scale = cluster_means(h, values), float(np.ptp(values[h.observed]))
         if scale > 0:
-            yield name, values, means, _varies((values - means[h.cluster])[h.observed], scale)
+            found.append((name, values, means, _varies((values - means[h.cluster])[h.observed], scale)))
+    # An interaction such as treatment × time would only repeat what time shows, and make for worse advice.
+    rows = np.flatnonzero(h.observed)[:: max(1, len(h.observed) // 997)]
+    pairs = [(a, b) for a in found if not a[3] for b in found if b[3]]
+    products = [(a[0], b[0], a[1][rows] * b[1][rows]) for a, b in pairs]
+    for name, values, means, within in found:
+        if not any(
+            name in (f"{a}:{b}", f"{b}:{a}") or (name != b and np.allclose(values[rows], product, 1e-9, 0))
+            for a, b, product in products
+            if within
+        ):
+            yield name, values, means, within
 
 
 def slot_name(state: State, place: int) -> str:
@@ -70,7 +82,7 @@ class Directed(Test):
         return mean * np.sqrt(self._variances / np.maximum(variances, 1e-300))
 
 
-def _moments(state: State) -> np.ndarray:
+def effect_moments(state: State) -> np.ndarray:
     """E[u], E[u² − 1], E[u³ − 3u], E[u⁴ − 6u² + 3] and the reliability, shaped (5, units, slots)."""
     if "moments" not in state.memo:
         posterior = state.posterior
@@ -87,10 +99,10 @@ class _Shape(Directed):
 
     def __init__(self, fit: Fit) -> None:
         self.slots = informed_slots(fit)
-        self.groups = [Group([2 * k, 2 * k + 1], effect=slot_name(fit.state, s)) for k, s in enumerate(self.slots)]
+        self.groups = [Group([2 * k, 2 * k + 1], None, slot_name(fit.state, s), s) for k, s in enumerate(self.slots)]
 
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        _, _, skew, tails, rho = _moments(state)[:, :, self.slots]
+        _, _, skew, tails, rho = effect_moments(state)[:, :, self.slots]
         pairs = np.stack([[skew, rho**3], [tails, rho**4]], axis=-1).reshape(2, len(rho), -1)
         return pairs[0], pairs[1]
 
@@ -101,26 +113,26 @@ class _ClusterCovariate(Directed):
     def __init__(self, fit: Fit, covariates: dict[str, np.ndarray], order: int) -> None:
         self.order, self.slots = order, informed_slots(fit)
         self.x = np.column_stack([x - x.mean() for x in covariates.values()])
-        labels = [(name, slot_name(fit.state, s)) for name in covariates for s in self.slots]
+        labels = [(name, slot_name(fit.state, s), s) for name in covariates for s in self.slots]
         self.groups = [Group([k], *label) for k, label in enumerate(labels)]
 
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        moments, x = _moments(state)[:, :, None, self.slots], self.x[state.sample.cluster, :, None]
+        moments, x = effect_moments(state)[:, :, None, self.slots], self.x[state.sample.cluster, :, None]
         return (x * moments[self.order - 1]).reshape(len(x), -1), (x * x * moments[4] ** self.order).reshape(len(x), -1)
 
 
-def _row_derivatives(state: State) -> tuple[np.ndarray, np.ndarray]:
+def row_derivatives(state: State) -> tuple[np.ndarray, np.ndarray]:
     first, second = state.posterior.first, state.posterior.second
     if first is None or second is None:
         raise NotApplicable("it needs rows that are independent given one short vector of effects for each cluster")
     return first, second
 
 
-def _row_moments(state: State) -> tuple[np.ndarray, np.ndarray]:
+def row_moments(state: State) -> tuple[np.ndarray, np.ndarray]:
     """Each row's posterior weights (rows, nodes), and its E[−ℓ″]."""
     if "rows" not in state.memo:
         weights = state.posterior.weights[state.sample.unit]
-        state.memo["rows"] = weights, -np.einsum("rk,rk->r", weights, _row_derivatives(state)[1])
+        state.memo["rows"] = weights, -np.einsum("rk,rk->r", weights, row_derivatives(state)[1])
     return state.memo["rows"]
 
 
@@ -137,7 +149,7 @@ class _Slope(Directed):
 
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         sample, posterior = state.sample, state.posterior
-        w, first, information = self.w[sample.rows], _row_derivatives(state)[0], _row_moments(state)[1]
+        w, first, information = self.w[sample.rows], row_derivatives(state)[0], row_moments(state)[1]
         pull = np.stack([sample.sum_rows(column[:, None] * first) for column in w.T], axis=1)
         weighted = pull * posterior.weights[:, None]
         total = sample.sum_rows(w * w * information[:, None])
@@ -163,7 +175,7 @@ class _Serial(Directed):
         self.groups = [Group([0], name)]
 
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        first, (weights, information) = _row_derivatives(state)[0], _row_moments(state)
+        first, (weights, information) = row_derivatives(state)[0], row_moments(state)
         shift = self.shift[state.sample.rows]
         following = np.arange(len(shift)) + shift
         rows = np.array(
@@ -172,12 +184,21 @@ class _Serial(Directed):
         sums = state.sample.sum_rows((rows * (shift != 0)).T)
         return sums[:, :1], sums[:, 1:]
 
+    def correlation(self, state: State, excess: float) -> float:
+        """The indicator's mean as a correlation between neighbouring residuals."""
+        scale = 0.0
+        for part in pieces(state):
+            information, shift = row_moments(part)[1], self.shift[part.sample.rows]
+            pairs = np.sqrt(np.abs(information * information[np.arange(len(shift)) + shift])) * (shift != 0)
+            scale += part.sample.count @ part.sample.sum_rows(pairs)
+        return float(np.clip(excess * state.n_clusters / scale, -1, 1))
+
 
 class _Dispersion(Directed):
     degenerate = "the likelihood already has a free dispersion"
 
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        first, (weights, information) = _row_derivatives(state)[0], _row_moments(state)
+        first, (weights, information) = row_derivatives(state)[0], row_moments(state)
         excess = np.einsum("rk,rk,rk->r", weights, first, first) - information
         sums = state.sample.sum_rows(np.column_stack([excess, information**2]))
         return sums[:, :1], sums[:, 1:]
@@ -187,7 +208,7 @@ class _ErrorShape(Directed):
     """Normal errors have a free variance, so a row's own effect shows only in their skewness and tails."""
 
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        first, (weights, information) = _row_derivatives(state)[0], _row_moments(state)
+        first, (weights, information) = row_derivatives(state)[0], row_moments(state)
         r = first / np.sqrt(np.maximum(information, 1e-300))[:, None]
         square, weighted = r * r, weights * r
         m1, m2, m3 = weighted.sum(axis=1), *(np.einsum("rk,rk->r", weighted, power) for power in (r, square))

@@ -48,8 +48,15 @@ def skipped_lines(skipped: dict[str, str]) -> list[str]:
     return [f"Skipped {', '.join(names)}: {reason}." for reason, names in by_reason.items()]
 
 
+def remarks(result: Report) -> list[str]:
+    """What follows the table of checks."""
+    how = f"{result.n_replicates} bootstrap refits" if result.n_replicates else "No refits"
+    lines = [*result.fit.describe(), *skipped_lines(result.skipped), *result.notes]
+    return [*lines, f"{how}; seed {result.seed}."] if len(result.table) else lines
+
+
 def report(result: Report) -> str:
-    lines = paragraphs([*result.fit.describe(), f"Overall p-value: {probability(result.p_value)}"])
+    lines = paragraphs(result.verdict.splitlines(), "  ")
     if len(result.table):
         lines += ["", *table(result.table)]
-    return "\n".join([*lines, "", *paragraphs([*skipped_lines(result.skipped), *result.notes], "  ")])
+    return "\n".join([*lines, "", *paragraphs(remarks(result), "  ")])

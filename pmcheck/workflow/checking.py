@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pmcheck.calibration import parallel
@@ -15,8 +16,11 @@ from pmcheck.checks.base import Check
 from pmcheck.checks.table import choose_checks
 from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError
 from pmcheck.marginal.fit import Fit, RandomSeed, seed_from
+from pmcheck.results.findings import verdict
 from pmcheck.results.report import COLUMNS, Report
 from pmcheck.workflow import fitting
+from pmcheck.workflow.covariates import with_covariates
+from pmcheck.workflow.diagnosis import detectable_skewness, diagnose
 
 
 def converged_fit(model_or_fit: Any, effects: Sequence[str] | str | None = None) -> Fit:
@@ -70,14 +74,20 @@ def check(
     """
     checks, seed = choose_checks(tests), seed_from(random_seed)
     parallel.count_cores(cores)
-    fit = converged_fit(model_or_fit, effects)
     thetas = None
+    if idata is not None:
+        from pmcheck.workflow.posterior import fit_with_posterior
+
+        model_or_fit, thetas = fit_with_posterior(model_or_fit, idata, effects)
+    fit = converged_fit(model_or_fit, effects if idata is None else None)
+    if covariates is not None:
+        fit = with_covariates(fit, covariates)
     found = calibrate(
         fit, checks, count_replicates(bootstrap, fit), seed, tests is not None, thetas, cores, executor, progressbar
     )
     if found.n_failed:
         warnings.warn(f"{found.n_failed} of {found.n_replicates} refits failed.", ConvergenceWarning, stacklevel=2)
-    with parallel.one_thread():
+    with parallel.one_thread(), np.errstate(all="ignore"):
         return _report(fit, found, seed)
 
 
@@ -89,7 +99,23 @@ def _report(fit: Fit, found: Calibration, seed: int) -> Report:
         name: o.test.details(fit, o.replicates) | {"p_large_sample": o.p_large_sample} for name, o in outcomes.items()
     }
     replicates = pd.DataFrame({name: o.replicates[:, 0] for name, o in outcomes.items()})
-    notes = (*fit.notes, *found.notes)
+    findings, impact, matters = diagnose(fit, found, seed)
+    lines = verdict(
+        found.p_value, found.rejected, findings, impact, matters, detectable_skewness(fit, found), bool(rows)
+    )
     return Report(
-        fit, table, found.p_value, found.skipped, details, replicates, found.n_replicates, found.n_failed, notes, seed
+        fit=fit,
+        table=table,
+        p_value=found.p_value,
+        skipped=found.skipped,
+        details=details,
+        replicates=replicates,
+        n_replicates=found.n_replicates,
+        n_failed=found.n_failed,
+        notes=(*fit.notes, *found.notes),
+        seed=seed,
+        verdict="\n".join(lines),
+        findings=findings,
+        impact=impact,
+        matters=matters,
     )

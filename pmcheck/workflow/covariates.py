@@ -1,0 +1,81 @@
+"""`covariates=`: further candidates for the directed checks."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcheck.checks.directed import MAX_CANDIDATES
+from pmcheck.errors import DataError
+from pmcheck.marginal.fit import Fit
+from pmcheck.marginal.objective import Objective
+from pmcheck.marginal.state import State
+
+MAX_CATEGORIES = 10
+
+
+def _by_row(fit: Fit, name: str, given: Any) -> np.ndarray:
+    """One value for each observed row of the hierarchy."""
+    h, values = fit.hierarchy, np.asarray(given)
+    rows, observed = h.source_row[h.observed], h.simulator.observed
+    kept = np.asarray(getattr(fit.source, "coords", {}).get("row") or [])
+    if isinstance(given, pd.Series) and len(given) < len(rows) and given.index.is_unique:
+        by_label = given.set_axis(given.index.map(str))
+        if set(h.cluster_labels) <= set(by_label.index):
+            return by_label[h.cluster_labels].to_numpy()[h.cluster[h.observed]]
+    if observed and all(o.place.shape == values.shape for o in observed):
+        return np.concatenate([values[o.place >= 0][np.argsort(o.place[o.place >= 0])] for o in observed])[rows]
+    if values.shape == (len(rows),):
+        return values[rows]
+    if values.ndim == 1 and len(kept) == len(rows) and kept.dtype.kind == "i" and len(values) > kept.max():
+        return values[kept][rows]  # a column of the table, from which a formula dropped incomplete rows
+    for effect in h.effects:
+        latent = h.index[np.ix_(h.observed, effect.slots)].max(axis=1, initial=-1)
+        if values.shape == (len(effect.level_labels),) and (latent >= 0).all():
+            return values[effect.level[latent - effect.offset]]
+    raise DataError(
+        f"The covariate `{name}` has shape {values.shape}, but needs a value for each of the {len(rows)} rows or of "
+        f"the {h.n_clusters} clusters."
+    )
+
+
+def _numeric(name: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    column = pd.Series(values).infer_objects()
+    if missing := int((column.isna() | column.isin([np.inf, -np.inf])).sum()):
+        raise DataError(f"The covariate `{name}` is missing or infinite in {missing} rows.")
+    if column.dtype.kind == "M":
+        column = (column - column.min()).dt.total_seconds() / 86400
+    if column.dtype.kind in "fiub":
+        yield name, column.to_numpy(float)
+        return
+    levels = sorted(column.unique(), key=str)
+    if len(levels) > MAX_CATEGORIES:
+        raise DataError(f"The covariate `{name}` is text with {len(levels)} values. The limit is {MAX_CATEGORIES}.")
+    for level in levels[len(levels) == 2 :]:
+        yield f"{name}={level}", (column == level).to_numpy(float)
+
+
+def with_covariates(fit: Fit, covariates: Any) -> Fit:
+    """The same fit, with these covariates ahead of those that were found in the model."""
+    if isinstance(covariates, pd.Series):
+        covariates = {covariates.name or "covariate": covariates}
+    if not isinstance(covariates, Mapping | pd.DataFrame):
+        raise DataError('covariates must be a DataFrame or a dictionary of arrays, such as {"age": data["age"]}.')
+    h, added = fit.hierarchy, {}
+    for name, given in covariates.items():
+        for label, values in _numeric(str(name), _by_row(fit, str(name), given)):
+            added[label] = np.zeros(len(h.design))
+            added[label][h.observed] = values
+    if len(added) > MAX_CANDIDATES:
+        raise DataError(f"covariates gives {len(added)} columns. The limit is {MAX_CANDIDATES}.")
+    integrator = copy.copy(fit.state.integrator)
+    integrator.hierarchy = dataclasses.replace(h, covariates=added | h.covariates | added)
+    vars(integrator).pop("sampler", None)  # clusters that were alike may now differ
+    state = State(integrator, fit.state.theta, integrator.sampler(fit.state.sample.y))
+    estimate = dataclasses.replace(fit.estimate, objective=Objective(integrator, fit.estimator))
+    return dataclasses.replace(fit, state=state, estimate=estimate)
