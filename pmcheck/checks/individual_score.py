@@ -144,7 +144,9 @@ class Approximate:
             if step @ found.information @ step + w @ move**2 < 1e-8:
                 break
             variances = variances + damping * step
-            for _ in range(30):  # a full step can overshoot far where the link is steep
+            if law.discrete:  # a mean that overshoots by orders of magnitude would take long to sum over
+                move = move.clip(-1 - 0.2 * np.abs(inputs[0]), 1 + 0.2 * np.abs(inputs[0]))
+            for _ in range(30):  # a full step can leave the range of the link
                 inputs[0] += damping * move
                 if (trial := law.at([law.tail], inputs)[0].sum()) > here - 2 - 0.25 * len(w):
                     break

@@ -119,7 +119,8 @@ class ReconstructionTest(Test):
         block, held = np.ix_(k, k), np.setdiff1d(np.arange(fit.n_params), k)
         influence = fit.scores @ first.inverse_information
         scores = second.scores[sample.unit_of][:, k] - influence[:, held] @ second.information[np.ix_(held, k)]
-        shares = np.linalg.eigvals(scaled_inverse(first.information[block]) @ second.information[block])
+        kept = np.array([second.information[block], second.outer_product[block]])
+        shares = np.linalg.eigvals(scaled_inverse(first.information[block]) @ kept)
         to_canonical = first.integrator.parameters.to_canonical
         return Contrast(
             to_canonical(first.theta)[k],
