@@ -198,7 +198,7 @@ class Family:
         return z.T if isinstance(size, tuple) else z[0]
 
     def pdf(self, z: Any, **parameters: Any) -> np.ndarray:
-        """The density at standardised effects, shaped (points,) or (points, effects). `parameters` are as for `draw`."""
+        """The density at `z`, shaped (points,) or (points, effects). `parameters` are as for `draw`."""
         points = np.atleast_2d(np.asarray(z, dtype=float).T)
         law, eta = self._at(len(points), parameters)
         return law.pdf(eta, points)

@@ -156,7 +156,7 @@ class Points(MixtureLaw):
     def _refuse(self, *args: Any) -> Any:
         raise UnsupportedModelError("the NPMLE is a set of points that assumes no shape, and it has no density")
 
-    pdf = cdf = grid = _refuse
+    pdf = cdf = grid = _refuse  # type: ignore[assignment]
 
 
 @functools.lru_cache(maxsize=64)

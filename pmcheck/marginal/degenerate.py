@@ -50,11 +50,10 @@ def _components(integrator: Mixed, theta: np.ndarray, sample: Sample) -> tuple[l
         return value(other) > top - NO_LOSS
 
     top, notes, lost, d = value(given), [], set(), law.dimensions
-    if unseen(given._replace(means=0 * means, roots=0 * roots)):
-        return ["The effects' variance is estimated as zero, so their law is not determined."], set(), theta
     idle = [j for j in range(law.k) if weights[j] * sample.n_clusters < 0.02]
     notes += [f"Component {j} is empty, so fewer components fit as well." for j in idle]
     live = [j for j in range(law.k) if j not in idle]
+    gone: set[int] = set()
     for j in live:
         rest = given.take([i for i in range(law.k) if i != j])
         further, wide = means.copy(), roots.copy()
@@ -65,12 +64,19 @@ def _components(integrator: Mixed, theta: np.ndarray, sample: Sample) -> tuple[l
             if np.abs(further - means).max() > 0.5
             else {}
         )
-        if law.spread == "separate" and np.abs(roots[j]).max() > 10 * np.abs(rest.roots).max():
+        if held := bool(integrator.held) and np.abs(roots[j]).max() > np.abs(rest.roots).max():
+            escapes = {
+                "spreads out to infinity, and is held at a width that can be integrated": Components(
+                    weights, further, wide
+                )
+            }
+        elif law.spread == "separate" and np.abs(roots[j]).max() > 10 * np.abs(rest.roots).max():
             escapes["spreads out to infinity"] = Components(weights, further, wide)
         nearest = min(np.abs(rest.means - means[j]).max(axis=1) + np.abs(rest.roots - roots[j]).max(axis=(1, 2)))
         if nearest < 0.05 * np.abs(roots[j]).max() + 1e-6:
             notes.append("Two components coincide, so fewer components fit as well.")
-        elif how := next((how for how, other in escapes.items() if unseen(other)), None):
+        elif how := next((how for how, other in escapes.items() if held or unseen(other)), None):
+            gone.add(j)
             notes.append(
                 f"Component {j} (weight {weights[j]:.2g}) {how}, so the effects' mean and variance are not determined."
             )
@@ -79,7 +85,9 @@ def _components(integrator: Mixed, theta: np.ndarray, sample: Sample) -> tuple[l
             lost.update(np.flatnonzero(np.abs(moved - own) > 1e-4 * (1 + np.abs(own))).tolist())
             lost.update(range(integrator.n_own + law.k - 1, len(theta)))
     wider = roots.copy()
-    for group in {"none": [], "common": [list(range(law.k))], "separate": [[j] for j in live]}[law.spread]:
+    for group in {"none": [], "common": [list(range(law.k))], "separate": [[j] for j in live if j not in gone]}[
+        law.spread
+    ]:
         values, vectors = np.linalg.eigh(roots[group[0]] @ roots[group[0]].T)
         thin = roots.copy()
         thin[group] = np.linalg.cholesky(vectors * np.r_[values[0] * 1e-4, values[1:]].clip(1e-12) @ vectors.T)
@@ -94,6 +102,14 @@ def _components(integrator: Mixed, theta: np.ndarray, sample: Sample) -> tuple[l
     return list(dict.fromkeys(notes)), lost, restart
 
 
+def _has_no_spread(integrator: Swapped, theta: np.ndarray, sample: Sample) -> bool:
+    """Whether the data say nothing about the changed effects, which leaves each as its law had it."""
+    part = next(iter(sample.parts(20_000)))[1]
+    posterior = integrator.posterior(theta, part)
+    means = posterior.expect(posterior.z)[:, integrator.slots]
+    return bool(np.ptp(means, axis=0).max() < 5e-3)
+
+
 def diagnosed(objective: Objective, optimum: Optimum, sample: Sample, normal: Estimate) -> tuple[Estimate, list[str]]:
     """The record of a family's fit, and notes on what is degenerate. What the normal fit left open stays so."""
     integrator, theta = objective.integrator, optimum.theta
@@ -104,7 +120,15 @@ def diagnosed(objective: Objective, optimum: Optimum, sample: Sample, normal: Es
         if not optimum.converged or hessian is None or not np.isfinite(hessian).all():
             return Estimate(objective, dataclasses.replace(optimum, converged=False), theta), []
         notes, restart = integrator.law.trouble(theta[n:]), theta.copy()
-        if isinstance(integrator, Mixed):
+        if _has_no_spread(integrator, theta, sample):
+            notes = ["The effects' variance is estimated as zero, so their law is not determined."]
+            integrator = integrator.holding(range(len(theta) - n))
+            objective = Objective(integrator, objective.estimator)
+            theta = np.r_[normal.optimum.theta, integrator.law.start]
+            optimum = dataclasses.replace(optimum, theta=theta, value=objective.value(theta, sample))
+            restart, hessian = np.r_[normal.restart, integrator.law.start], objective(theta, sample, True).hessian
+            assert hessian is not None
+        elif isinstance(integrator, Mixed):
             notes, lost, restart = _components(integrator, theta, sample)
     edge = flat_parameters(hessian, integrator.parameters.bounded)
     restart = np.r_[restart[:n], integrator.law.inside(restart[n:]) if edge else restart[n:]]

@@ -62,6 +62,8 @@ class Fit:
     notes: tuple[str, ...] = ()
     source: Any = None
     """Internal: the `pm.Model` that was read. It does not travel to other processes."""
+    origin: Any = None
+    """Internal: the Bambi model behind `source`, if there is one."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {"state": self.state, "estimate": self.estimate, "notes": self.notes, "source": None}
@@ -207,7 +209,7 @@ class Fit:
             from pmcheck.marginal.degenerate import refitted  # most fits never load the families
 
             found = refitted(self.estimate, sample, self.estimate.restart if start is None else start)
-            return Fit(State(objective.integrator, found.optimum.theta, sample), found, source=self.source)
+            return Fit(State(objective.integrator, found.optimum.theta, sample), found, (), self.source, self.origin)
         hessian = None if self.estimate.boundary else self.estimate.optimum.hessian
         optimum = climb(objective, sample, self.estimate.restart if start is None else start, hessian)
         if not optimum.converged:
@@ -218,7 +220,32 @@ class Fit:
             edge = tuple(np.flatnonzero(flat).tolist())
         restart = optimum.theta if optimum.converged and not edge else self.estimate.restart
         state = State(objective.integrator, optimum.theta, sample)
-        return Fit(state, Estimate(objective, optimum, restart, edge), source=self.source)
+        return Fit(state, Estimate(objective, optimum, restart, edge), (), self.source, self.origin)
+
+    def to_model(self) -> Any:
+        """A new `pymc.Model` with this fit's family and responses, and the user's names, coords and priors.
+
+        It starts at the estimate, ready for ``pm.sample``. A family's own parameters are `re_shape`, with wide normal
+        priors, and the effects that it changes become deterministics.
+        """
+        from pmcheck.marginal.export import to_model  # it imports this module
+
+        return to_model(self)
+
+    def to_arviz(self, draws: int = 250, chains: int = 4, random_seed: RandomSeed = None) -> Any:
+        """Independent draws from the Laplace approximation, for ``arviz.summary`` and the like.
+
+        Parameters are normal on their unconstrained scale, and any on a boundary stay there. Effects are drawn given
+        the parameters and the data.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Whichever the installed ArviZ uses.
+        """
+        from pmcheck.marginal.draws import to_arviz  # it imports this module
+
+        return to_arviz(self, draws, chains, seed_from(random_seed))
 
     def with_notes(self, *notes: str) -> Fit:
         """Internal."""

@@ -72,8 +72,9 @@ def splits(given: Components, common: bool) -> Iterator[Components]:
 
 
 def scattered(k: int, d: int, common: bool, rng: np.random.Generator) -> Components:
-    sds = rng.uniform(0.25, 0.7, 1 if common else k) * np.ones(k)
-    return Components(rng.dirichlet(np.full(k, 2.0)), rng.normal(size=(k, d)) * 1.2, sds[:, None, None] * np.eye(d))
+    shape = 1 if common else k, d, d
+    roots = (np.eye(d) + np.tril(rng.normal(size=shape), -1)) * rng.uniform(0.15, 0.8, shape[:2])[:, None]
+    return Components(rng.dirichlet(np.full(k, 2.0)), rng.normal(size=(k, d)), roots * np.ones((k, 1, 1)))
 
 
 def ratios(integrator: Mixed, theta: np.ndarray, sample: Sample, logliks: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -101,7 +102,8 @@ def additions(
     for units, part in sample.parts(len(sample.rows) * 2_000_000 // (len(sample) * len(points))):
         excess = ratios(integrator, theta, part, logliks[units], points) - 1
         gains += [np.log1p(share * excess) @ part.count for share in shares]
-    best, found = np.nan_to_num(gains.max(axis=0), nan=-np.inf), []
+    found: list[tuple[float, float, np.ndarray]] = []
+    best = np.nan_to_num(gains.max(axis=0), nan=-np.inf)
     # Of the places that do equally well, the nearest is taken.
     best = best - 1e-5 * np.abs(best) * np.abs(points).sum(axis=1)
     peaks = (best >= np.r_[-np.inf, best[:-1]]) & (best >= np.r_[best[1:], -np.inf]) if d == 1 else best > -np.inf

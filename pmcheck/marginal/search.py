@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from pmcheck.marginal.estimate import Estimate, choose_integrator
 from pmcheck.marginal.mixed import Mixed, log_sum
 from pmcheck.marginal.objective import Objective
 from pmcheck.marginal.optimise import Optimum
+from pmcheck.marginal.quadrature import tolerance
 from pmcheck.marginal.ridges import ascend
 from pmcheck.marginal.sample import Sample
 from pmcheck.marginal.swapped import Swapped, changed_slots
@@ -33,12 +35,12 @@ class Candidate(NamedTuple):
     optimum: Optimum
 
 
-def _best(candidates: Sequence[Candidate], count: int, within: float = math.inf) -> list[Candidate]:
+def _best(candidates: Sequence[Candidate], count: int) -> list[Candidate]:
     """The highest distinct maxima."""
     kept: list[Candidate] = []
     for candidate in sorted(candidates, key=lambda c: -c.optimum.value):
         value = candidate.optimum.value
-        if not kept or kept[0].optimum.value - within < value < kept[-1].optimum.value - 0.02:
+        if not kept or -math.inf < value < kept[-1].optimum.value - 0.02:
             kept.append(candidate)
     return kept[:count]
 
@@ -60,12 +62,12 @@ class Search:
             self.integrator: Swapped = self.mixture(self.law.k, self.law.spread)
         else:
             assert isinstance(self.law, WarpedLaw)
-            self.integrator = Warped(hierarchy, family, self.law, self.nodes)
+            self.integrator = Warped(hierarchy, family, self.law, self.slots, self.nodes)
 
     def mixture(self, k: int, spread: Spread) -> Mixed:
         if (k, spread) not in self._mixtures:
             law = mixture_law(k, len(self.slots), spread)
-            self._mixtures[k, spread] = Mixed(self.hierarchy, self.family, law, self.nodes)
+            self._mixtures[k, spread] = Mixed(self.hierarchy, self.family, law, self.slots, self.nodes)
         return self._mixtures[k, spread]
 
     def _tried(self, integrator: Swapped, sample: Sample, starts: Sequence[np.ndarray]) -> list[Candidate]:
@@ -102,7 +104,10 @@ class Search:
         for k in range(2, self.law.k + 1):
             for spread in dict.fromkeys(("common", self.law.spread)):
                 integrator, common = self.mixture(k, spread), spread == "common"
-                given = [(theta, proposals.scattered(k, d, common, rng)) for _ in range(2 * d * (k - 1))]
+                given = [
+                    (theta, proposals.scattered(k, d, common, rng))
+                    for _ in range(2 * d * (k - 1) * (1 if common else 4 * d))
+                ]
                 given += [] if common else parents["common"]
                 for at, parent in parents[spread]:
                     given += [(at, child) for child in proposals.splits(parent, common)]
@@ -184,8 +189,43 @@ class Search:
                     for c in _best(found, 3)
                 ]
                 found = self._tried(self.integrator, sample, starts)
-            polished = [self._polished(candidate, sample) for candidate in _best(found, 3, within=2.0)]
-        return max(polished, key=lambda c: c.optimum.value + 0.01 * c.optimum.converged)
+            return self._chosen(found, sample)
+
+    def _chosen(self, found: Sequence[Candidate], sample: Sample) -> Candidate:
+        """Polish the best few. One whose integral cannot be trusted is the last resort."""
+        polished = [
+            self._polished(self._restrained(candidate, sample), sample)
+            for candidate in _best(found, 3)
+            if candidate.optimum.value >= max(c.optimum.value for c in found) - 3
+        ]
+        return max(
+            polished, key=lambda c: c.optimum.value - 2 * c.objective.integrator.error - (not c.optimum.converged)
+        )
+
+    def _restrained(self, candidate: Candidate, sample: Sample) -> Candidate:
+        """A component that spreads out without end cannot be integrated. Hold it at a width that can."""
+        integrator, theta = candidate.objective.integrator, candidate.optimum.theta
+        if not (isinstance(integrator, Mixed) and integrator.law.spread == "separate" and integrator.adaptive):
+            return candidate
+        for attempt in range(2):
+            if integrator.refined(theta, sample).error > 10 * tolerance(sample):
+                break
+            if attempt:
+                return Candidate(candidate.objective, dataclasses.replace(candidate.optimum, theta=theta))
+            theta = ascend(Objective(integrator.refined(theta, sample), self.estimator), sample, theta, 25).theta
+        law = integrator.law
+        weights, means, roots = law.components(theta[integrator.n_own :])
+        j = int(np.abs(roots).max(axis=(1, 2)).argmax())
+        rest = Components(weights, means, roots).take(np.arange(law.k) != j)
+        centre, spread = rest.moments()
+        for ratio in (8.0, 4.0, 2.0):
+            factor = min(1.0, ratio * math.sqrt(spread.max()) / np.abs(roots[j]).max())
+            narrower = proposals.joined(rest, weights[j], centre + factor * (means[j] - centre), factor * roots[j])
+            start = self.rebase.start(integrator, theta, narrower)
+            if integrator.refined(start, sample).error < 5 * tolerance(sample):
+                break
+        held = integrator.holding(range((law.k - 1) * (1 + law.dimensions), len(law.start)))
+        return Candidate(Objective(held, self.estimator), dataclasses.replace(candidate.optimum, theta=start))
 
 
 def _logliks(integrator: Mixed, theta: np.ndarray, sample: Sample, given: Components) -> np.ndarray:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +22,8 @@ from pmcheck.marginal.tape import TapeMap
 from pmcheck.symbolic.derivative import LOG_ROOT_TWO_PI
 from pmcheck.symbolic.expr import Node, substitute, total
 from pmcheck.symbolic.native import SmoothMap
+
+MAX_REDRAWS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +67,16 @@ def changed_slots(h: Hierarchy, family: Family) -> list[int]:
 class Swapped(Quadrature):
     """Its parameters are the hierarchy's θ followed by the law's η."""
 
-    def __init__(self, hierarchy: Hierarchy, family: Family, law: Law, nodes: int | None = None) -> None:
-        self.slots = changed_slots(hierarchy, family)
+    held: tuple[int, ...] = ()
+    """The η that are not estimated. They get no derivatives, so that no climb moves them."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, family: Family, law: Law, slots: list[int], nodes: int | None = None
+    ) -> None:
+        self.slots = slots
         if hierarchy.n_slots > 3 and not self.closed_form(hierarchy):
             raise UnsupportedModelError(
-                f"{family.name} needs quadrature, which takes up to 3 effects for each cluster, not {hierarchy.n_slots}."
+                f"{family.name} needs quadrature, which takes up to 3 effects a cluster, not {hierarchy.n_slots}."
             )
         super().__init__(hierarchy, nodes)
         self.re_family, self.law, self.family = family, law, family.name
@@ -78,7 +88,19 @@ class Swapped(Quadrature):
         return False
 
     def on(self, hierarchy: Hierarchy) -> Integrator:
-        return type(self)(hierarchy, self.re_family, self.law)
+        """Any slots that the hierarchy has gained stay normal."""
+        changed_slots(hierarchy, self.re_family)
+        return type(self)(hierarchy, self.re_family, self.law, self.slots).holding(self.held)
+
+    def holding(self, held: Iterable[int]) -> Swapped:
+        other = copy.copy(self)
+        other.held = tuple(held)
+        return other
+
+    def without_held(self, jacobian: np.ndarray, curvature: np.ndarray) -> None:
+        """Clear a map's derivatives in the η that are held."""
+        for j in (self.n_own + k for k in self.held):
+            jacobian[:, j] = curvature[:, j] = curvature[:, :, j] = 0
 
     def in_theta(self, nodes: list[Node]) -> list[Node]:
         """Expressions in η, with η in its place after θ."""
@@ -131,3 +153,10 @@ class Swapped(Quadrature):
         z = rng.standard_normal(h.n_latents + 1)
         z[h.latent_of] = self.draw_effects(theta, h.n_clusters, rng)
         return z[:-1]
+
+    def simulate(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A heavy tail can give an effect that no response can be drawn for, such as a Poisson mean of 10¹⁹."""
+        for _ in range(MAX_REDRAWS):
+            with contextlib.suppress(ValueError):
+                return super().simulate(theta, rng)
+        raise UnsupportedModelError(f"Under {self.family} the effects are too extreme for responses to be drawn.")

@@ -110,8 +110,10 @@ def _moments(
 class Warped(Swapped):
     law: WarpedLaw
 
-    def __init__(self, hierarchy: Hierarchy, family: Family, law: WarpedLaw, nodes: int | None = None) -> None:
-        super().__init__(hierarchy, family, law, nodes)
+    def __init__(
+        self, hierarchy: Hierarchy, family: Family, law: WarpedLaw, slots: list[int], nodes: int | None = None
+    ) -> None:
+        super().__init__(hierarchy, family, law, slots, nodes)
         self.name, self.adaptive = "quadrature", nodes is None
         self.nodes = nodes or LADDERS[hierarchy.n_slots][5 - hierarchy.n_slots]
 
@@ -212,6 +214,7 @@ class Warped(Swapped):
         (n, k), p = own.shape, len(theta)
         jacobian, curvature = np.zeros((n + p - k, p)), np.zeros((n + p - k, p, p))
         jacobian[:n, :k], jacobian[n:, k:], curvature[:n, :k, :k] = own, np.eye(p - k), bent
+        self.without_held(jacobian, curvature)
         return jacobian, curvature
 
     def derivatives(self, theta: np.ndarray, sample: Sample) -> Derivatives:

@@ -16,6 +16,7 @@ from pmcheck.graph.read import read_model
 from pmcheck.inputs.models import resolve_model
 from pmcheck.marginal.degenerate import diagnosed
 from pmcheck.marginal.estimate import Estimate, choose_integrator, estimate
+from pmcheck.marginal.export import EXPORTED
 from pmcheck.marginal.fit import ESTIMATORS, Fit, RandomSeed, seed_from
 from pmcheck.marginal.integrator import Integrator
 from pmcheck.marginal.quadrature import tolerance
@@ -61,38 +62,47 @@ def fit(
     """
     if estimator not in ("auto", *ESTIMATORS):
         raise errors.DataError(f'estimator must be "auto", "ml", "map" or "reml", not {estimator!r}.')
-    seed, family = seed_from(random_seed), None if re_family is None else families.get(re_family)
+    seed, family = (
+        seed_from(0 if random_seed is None else random_seed),
+        None if re_family is None else families.get(re_family),
+    )
     source, unsimulable = resolve_model(model)
+    if source in EXPORTED and (estimator, family, effects, nodes) == ("auto", None, None, "auto"):
+        return EXPORTED[source]
     hierarchy = read_model(source, effects, unsimulable)
+    if family is not None and not hierarchy.observed.all():
+        changed_slots(hierarchy, family)  # a declared law must not pass for the normal
     if family is None or isinstance(family, families.Normal):
-        return fit_hierarchy(choose_integrator(hierarchy, nodes), estimator, source=source)
-    if estimator == "reml":
+        result, notes = _fitted(choose_integrator(hierarchy, nodes), estimator, source=source)
+    elif estimator == "reml":
         raise errors.UnsupportedModelError(f'REML needs normal effects. Fit {family.name} with estimator="ml".')
-    family.law(len(changed_slots(hierarchy, family)))  # refuse before any work
-    normal = _fitted(choose_integrator(hierarchy), estimator, source=source)[0]
-    result, notes = _with_family(normal, family, seed, nodes)
+    else:
+        family.law(len(changed_slots(hierarchy, family)))  # refuse before any work
+        normal = _fitted(choose_integrator(hierarchy), estimator, source=source)[0]
+        result, notes = _with_family(normal, family, seed, nodes)
     _warn(notes)
-    return result
+    return dataclasses.replace(result, origin=None if model is None or model is source else model)
 
 
 def with_family(fit: Fit, re_family: Any, random_seed: RandomSeed = None) -> Fit:
     """Another family on a fit's hierarchy and responses. It raises no warning, but keeps the notes.
 
-    A REML fit gives way to maximum likelihood.
+    So that likelihoods compare, REML gives way to maximum likelihood, and too few nodes to enough.
     """
-    family, seed = families.get(re_family), seed_from(random_seed)
-    if fit.re_family != "normal" or fit.estimator == "reml":
+    family, seed = families.get(re_family), seed_from(0 if random_seed is None else random_seed)
+    rough = fit.hierarchy.structure == "clustered" and not fit.state.integrator.accurate
+    if fit.re_family != "normal" or fit.estimator == "reml" or rough:
         estimator = "ml" if fit.estimator == "reml" else fit.estimator
-        fit = _fitted(choose_integrator(fit.hierarchy), estimator, fit.state.sample.y[0], source=fit.source)[0]
+        normal = _fitted(choose_integrator(fit.hierarchy), estimator, fit.state.sample.y[0], source=fit.source)[0]
+        fit = dataclasses.replace(normal, origin=fit.origin)
     return fit if isinstance(family, families.Normal) else _with_family(fit, family, seed)[0]
 
 
 def _with_family(normal: Fit, family: families.Family, seed: int, nodes: int | str = "auto") -> tuple[Fit, list[Note]]:
     search = Search(normal.hierarchy, family, normal.estimator, nodes)
     sample = dataclasses.replace(normal.state.sample, scratch={})
-    found, degenerate = diagnosed(
-        *search(normal.estimate, sample, np.random.default_rng(seed)), sample, normal.estimate
-    )
+    best = search(normal.estimate, sample, np.random.default_rng(seed))
+    found, degenerate = diagnosed(best.objective, best.optimum, sample, normal.estimate)
     sample.scratch.clear()
     state = State(found.objective.integrator, found.optimum.theta, sample)
     notes = [*_about_data(normal.hierarchy), *_undetermined(normal.estimate)]
@@ -100,7 +110,7 @@ def _with_family(normal: Fit, family: families.Family, seed: int, nodes: int | s
         notes.append((errors.IdentifiabilityWarning, "This is the marginal posterior mode."))
     notes += [(errors.BoundaryWarning, f"{family.name}: {text}") for text in degenerate]
     notes += _about_optimum(dataclasses.replace(found, boundary=()) if degenerate else found, state)
-    return Fit(state, found, tuple(text for _, text in notes), normal.source), notes
+    return Fit(state, found, tuple(text for _, text in notes), normal.source, normal.origin), notes
 
 
 def _warn(notes: Sequence[Note], stacklevel: int = 3) -> None:
@@ -212,5 +222,6 @@ def _boundary(found: Estimate, state: State) -> str:
         return f"The variance of {', '.join(f'`{name}`' for name in zero)} is estimated as zero."
     sd = np.sqrt(here.diagonal())
     for i, j in np.argwhere(np.tril(np.abs(here) > 0.9995 * np.outer(sd, sd), -1)):
-        return f"The correlation of `{columns[j].name}` and `{columns[i].name}` is estimated as {np.sign(here[i, j]):+.0f}."
+        pair = f"`{columns[j].name}` and `{columns[i].name}`"
+        return f"The correlation of {pair} is estimated as {np.sign(here[i, j]):+.0f}."
     return f"The estimate of {_listed(found, found.boundary)} lies on the edge of its range."
