@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from pmcheck.checks.base import Check, NotApplicable, Test
+from pmcheck.checks.base import MIN_CLUSTERS, Check, NotApplicable, Test
 from pmcheck.checks.directed import cluster_means
 from pmcheck.checks.information import _require_information
 from pmcheck.checks.rows import RowLaw, channel_slopes, inputs_without_effects
@@ -71,11 +71,12 @@ class _Conditional(Test):
 
         def within(columns: np.ndarray) -> np.ndarray:
             centred = np.column_stack([(x - cluster_means(h, x)[h.cluster]) * h.observed for x in columns.T])
-            return centred * (np.abs(centred).max(axis=0) > 1e-9 * np.abs(columns).max(axis=0))
+            return centred * (np.abs(centred) > 1e-9 * np.abs(columns).max(axis=0))
 
         if h.structure != "clustered" or within(h.design[:, h.slot >= 0]).any():
             raise NotApplicable("it needs a random intercept and no other effect")
         x = within(channel_slopes(h, theta)[:, 0])
+        x *= np.logical_or.reduceat(x != 0, h.start[:-1]).sum(axis=0) >= MIN_CLUSTERS  # a few clusters estimate nothing
         self.chosen: list[int] = []
         for j in np.flatnonzero(x.any(axis=0)).tolist():
             if j not in h.fixed_effects:
@@ -84,7 +85,7 @@ class _Conditional(Test):
             if np.linalg.matrix_rank(columns / np.linalg.norm(columns, axis=0), 1e-7) > len(self.chosen):
                 self.chosen.append(j)
         if not self.chosen:
-            raise NotApplicable("no covariate varies within clusters")
+            raise NotApplicable(f"no covariate varies within at least {MIN_CLUSTERS} clusters")
         self.x = self.sign * x[:, self.chosen]
         # Covariates that differ only between clusters, such as age and time, share one conditional coefficient.
         self.combination = np.zeros((len(self.chosen), len(theta)))
@@ -157,7 +158,8 @@ class _Conditional(Test):
             return None
         _, scores, hessians = self.derivatives(state, optimum.theta)
         conditional, marginal = scaled_inverse(-np.tensordot(count, hessians, 1)), fit.covariance @ self.combination.T
-        if np.linalg.matrix_rank(conditional / np.sqrt(np.outer(*[conditional.diagonal() + 1e-300] * 2))) < k:
+        sd = np.sqrt(conditional.diagonal().clip(0))
+        if not ((sd > 0) & (sd < 1e100)).all() or np.linalg.eigvalsh(conditional / sd / sd[:, None])[0] < 1e-10:
             return None
         u = scores @ conditional - state.unconstrained[1] @ marginal
         return _Fitted(optimum.theta, conditional, self.combination @ marginal, (u.T * count) @ u)

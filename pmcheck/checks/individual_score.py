@@ -55,13 +55,13 @@ def working_model(
 ) -> Working:
     """REML's scores and information for y with covariance W⁻¹ + ZDZ′, or with `free_scale` a multiple of that."""
     z, patterns = stack.z, stack.patterns
-    d = sum(value * pattern for value, pattern in zip(variances, patterns, strict=True))
+    d: Matrix = sum(value * pattern for value, pattern in zip(variances, patterns, strict=True))
     m, both = weighted_product(z, w, z), np.column_stack([x, y])
     if stack.small:
-        d = d.toarray()  # type: ignore[attr-defined]
+        d = d.toarray()
         k = np.linalg.solve(np.eye(len(m)) + d @ m, d)
     else:  # (I + DM)⁻¹D, in which a component without variance links nothing
-        used = sparse.diags_array((d.diagonal() > 0) * 1.0)  # type: ignore[attr-defined]
+        used = sparse.diags_array((d.diagonal() > 0) * 1.0)
         k = _inverse_by_blocks(sparse.csr_array(sparse.eye_array(m.shape[0]) + d @ m @ used)) @ d
     solved = w[:, None] * (both - z @ (k @ weighted_product(z, w, both)))  # V⁻¹[X y]
     root = np.linalg.inv(np.linalg.cholesky(x.T @ solved[:, :-1])).T

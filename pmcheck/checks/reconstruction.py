@@ -25,6 +25,8 @@ from pmcheck.marginal.state import State, scaled_inverse
 
 MIN_INFORMATION = 1e-6
 """The least share of the information, in any direction, that the reconstructed data must keep."""
+MAX_WORK = 3_000_000
+"""Row densities × terms² for one cluster, beyond which thousands of simulated clusters would take minutes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +70,11 @@ class ReconstructionTest(Test):
         coarse = self.responses(y)
         if np.ptp(coarse[self.group[h.observed]]) == 0:
             raise NotApplicable(f"{'every' if coarse.any() else 'no'} subgroup has a response above {self.threshold:g}")
-        star = coarsened(h, self.group, log_below(law, self.threshold, inputs, float(y.std())), coarse)
+        star = coarsened(h, self.group, log_below(law, self.threshold, _spread_out(state, inputs), y), coarse)
 
         # A yes or a no cannot tell a dispersion or a cutpoint from the other parameters, so those are held.
-        outside = [c.variables for c, k in zip(h.coefficients, h.channel, strict=True) if k >= h.n_latent_channels]
+        terms = np.flatnonzero((h.channel >= h.n_latent_channels) & h.design[h.observed].any(axis=0))
+        outside = [h.coefficients[t].variables for t in terms]
         held = frozenset().union(*([] if binary else outside))
         canonical = state.integrator.parameters.canonical
         self.free = np.flatnonzero([v not in held for v in thetas(fit.n_params)])
@@ -88,7 +91,8 @@ class ReconstructionTest(Test):
         contrast = self.contrast(fit)
         if contrast is None or not contrast.kept_information > MIN_INFORMATION:
             raise NotApplicable("the reconstructed data do not identify the model; more subgroups may")
-        if not _same_split(h, self.group):
+        work = self.integrator.work(sample) / len(sample) * len(star.coefficients) ** 2
+        if work > MAX_WORK or not _same_split(h, self.group):
             self.indicators = None  # type: ignore[assignment]
 
     def responses(self, y: np.ndarray) -> np.ndarray:
@@ -173,6 +177,16 @@ class ReconstructionTest(Test):
             "subgroups": self.subgroups,
             "threshold": self.threshold,
         }
+
+
+def _spread_out(state: State, inputs: np.ndarray) -> np.ndarray:
+    """The rows three times: as they are, and with the linear predictor three standard deviations to either side."""
+    h = state.hierarchy
+    values = h.to_coefficients(state.theta[: len(h.parameters)]) * (h.channel == 0)
+    loadings = h.design[h.observed] @ (values[:, None] * (h.slot[:, None] == np.arange(h.n_slots)))
+    moved = np.tile(inputs, 3)
+    moved[0] += np.outer([-3, 0, 3], np.linalg.norm(loadings, axis=1)).ravel()
+    return moved
 
 
 def _ranks(values: pd.Series) -> np.ndarray:

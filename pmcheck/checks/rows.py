@@ -15,7 +15,7 @@ from pmcheck.checks.base import NotApplicable
 from pmcheck.checks.directed import candidates
 from pmcheck.errors import DataError
 from pmcheck.graph.hierarchy import Hierarchy
-from pmcheck.symbolic.derivative import derivative
+from pmcheck.symbolic.derivative import derivative, is_quadratic
 from pmcheck.symbolic.expr import Node, substitute, var
 from pmcheck.symbolic.native import compile_kernel
 
@@ -82,11 +82,11 @@ class RowLaw:
         self._variables = (*h.channels, *h.data_variables, RESPONSE)
         self._response = h.n_channels + next(iter(h.response_index))
         (self.tail,) = substitute([h.tail], {h.data_variables[k]: RESPONSE for k in h.response_index})
-        self.normal = h.has_normal_errors
         kinds = {"float" not in o.dtype for o in h.simulator.observed}
         if len(kinds) > 1:
             raise NotApplicable("it needs responses that are all discrete or all continuous")
         self.discrete = kinds.pop()
+        self.normal = not self.discrete and is_quadratic(self.tail, [RESPONSE])
 
     def at(self, outputs: Sequence[Node], inputs: np.ndarray, y: Any = None) -> np.ndarray:
         """Expressions at the rows' own responses (outputs, rows), or at `y` (rows or 1, k): (outputs, rows, k)."""
@@ -96,7 +96,7 @@ class RowLaw:
         y = np.broadcast_to(y, (inputs.shape[1], np.shape(y)[-1]))
         return kernel.over(np.vstack([np.repeat(inputs, y.shape[1], axis=1), y.ravel()])).reshape(-1, *y.shape)
 
-    def _density(self, inputs: np.ndarray, y: Any) -> np.ndarray:
+    def density(self, inputs: np.ndarray, y: Any) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.exp(self.at([self.tail], inputs, y)[0]), posinf=0)
 
@@ -124,7 +124,7 @@ class RowLaw:
                 y = t if support == "real" else np.exp(t) if support == "positive" else special.expit(t)
                 slope = 1.0 if support == "real" else y if support == "positive" else y * (1 - y)
                 width = 0.1 * spread * np.cosh(steps)
-                weights = np.nan_to_num(self._density(inputs, y) * slope * width)
+                weights = np.nan_to_num(self.density(inputs, y) * slope * width)
                 share = (weights + 1e-300) / (weights + 1e-300).sum(axis=1, keepdims=True)
                 middle = (share * t).sum(axis=1, keepdims=True)
                 deviation = (share * (np.abs(t - middle) + width / 2)).sum(axis=1, keepdims=True)
@@ -140,7 +140,7 @@ class RowLaw:
             low, mass = 0, np.zeros(len(rows))
             while len(rows) and low < MAX_COUNT:
                 y = np.arange(low, low + max(2, min(low, MAX_POINTS // len(rows))), dtype=float)[None]
-                weights = self._density(inputs[:, rows], y)
+                weights = self.density(inputs[:, rows], y)
                 yield rows, y, weights
                 mass[rows] += weights.sum(axis=1)
                 done = (mass[rows] > 1 - 1e-12) | ((mass[rows] > 0.5) & (weights.max(axis=1) < 1e-15))

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
 
 from pmcheck.checks.base import NotApplicable
 from pmcheck.checks.rows import RESPONSE, RowLaw
 from pmcheck.graph.hierarchy import Hierarchy
-from pmcheck.symbolic.expr import Node, apply, const, exp, log, sqrt, substitute, switch, total, var
+from pmcheck.symbolic.expr import NUMERIC, ZERO, Node, Operand, apply, exp, log, sqrt, substitute, switch, total, var
 
 MAX_SIZE = 20
 """Rows in a subgroup. Each becomes a channel, and the cost grows with their square."""
@@ -33,40 +37,74 @@ def partition(h: Hierarchy, key: np.ndarray, subgroups: int) -> np.ndarray:
     return group
 
 
-def _log_sum(law: RowLaw, values: np.ndarray, weights: np.ndarray) -> Node:
-    terms = [substitute([law.tail], {RESPONSE: const(y)})[0] for y in values]
+def _log_sum(law: RowLaw, values: Sequence[Operand], weights: Sequence[Operand]) -> Node:
+    terms = [substitute([law.tail], {RESPONSE: ZERO + y})[0] for y in values]
     if len(terms) == 1:
         return terms[0]
-    return log(total(float(weight) * exp(term) for weight, term in zip(weights, terms, strict=True)))
+    return log(total(exp(term) * weight for weight, term in zip(weights, terms, strict=True)))
 
 
-def log_below(law: RowLaw, threshold: float, inputs: np.ndarray, spread: float) -> Node:
+def _rule(support: str, centre: Any, spread: float, end: float, count: int) -> tuple[list[Any], list[Any]]:
+    """Responses up to `end` and their weights, as expressions or as arrays like `centre`.
+
+    It is Gauss-Legendre in w, where y, its logarithm or its logit is centre + spread × w / (1 − w²).
+    """
+    function = apply if isinstance(centre, Node) else lambda name, x: NUMERIC[name](x)
+    reach = (end - centre) / spread
+    half = 0.5 + reach / (1 + (1 + 4 * reach * reach) ** 0.5)
+    values, weights = [], []
+    for point, weight in zip(*(array.tolist() for array in legendre.leggauss(count)), strict=True):
+        w = half * (point + 1) - 1
+        t, width = centre + spread * w / (1 - w * w), spread * weight * half * (1 + w * w) / (1 - w * w) ** 2
+        if support != "real":  # far out there is no mass, and the density's derivatives would overflow
+            t = t + function("softplus", centre - 60 - t)
+        y = t if support == "real" else function("exp" if support == "positive" else "sigmoid", t)
+        values.append(y)
+        weights.append(width if support == "real" else width * y if support == "positive" else width * y * (1 - y))
+    return values, weights
+
+
+def _integrated(law: RowLaw, threshold: float, inputs: np.ndarray, y: np.ndarray) -> Node:
+    """The shortest rule that is accurate at `inputs`. It follows the linear predictor if the link lets it."""
+    support = law.support(inputs)
+    t, end = map({"real": np.asarray, "positive": np.log, "unit": special.logit}[support], (y, threshold))
+    inputs = inputs[:, :: 1 + inputs.shape[1] // 600]
+
+    def below(slope: float, shift: float, spread: float, end: float, count: int) -> np.ndarray:
+        values, weights = map(np.transpose, _rule(support, shift + slope * inputs[0], spread, end, count))
+        return np.nansum(law.density(inputs, values) * weights, axis=1)
+
+    found = []
+    for slope, shift in ((1.0, 0.0), (-1.0, 0.0), (0.0, float(t.mean()))):
+        for spread in (float(t.std()) * np.array([4, 2, 1, 0.4, 0.1])).tolist():
+            if np.abs(below(slope, shift, spread, 1e6 * spread, 200) - 1).max() < 1e-4:
+                exact = below(slope, shift, spread, end, 200)
+                found += [
+                    (count, slope, shift, spread)
+                    for count in (12, 16, 24, 32, 48)
+                    if np.abs(below(slope, shift, spread, end, count) - exact).max() < 1e-4
+                ]
+    if not found:
+        raise NotApplicable("the probability that a response stays below the threshold cannot be integrated accurately")
+    count, slope, shift, spread = min(found)
+    value = _log_sum(law, *_rule(support, shift + slope * var("channel", 0), spread, float(end), count))
+    return switch(apply("lt", value, -1e-12), value, -1e-12)
+
+
+def log_below(law: RowLaw, threshold: float, inputs: np.ndarray, y: np.ndarray) -> Node:
     """log P(y ≤ threshold) for one row. Where it is an integral, its accuracy is confirmed at `inputs`."""
     if law.discrete:
         if not 0 <= threshold < MAX_SUMMANDS:
             raise NotApplicable(f"it needs a threshold from 0 to {MAX_SUMMANDS - 1} for counts, not {threshold:g}")
-        values = np.arange(math.floor(threshold) + 1)
-        return _log_sum(law, values, np.ones(len(values)))
+        if y.min() < 0:
+            raise NotApplicable("it needs whole numbers that start at 0")
+        values = range(math.floor(threshold) + 1)
+        return _log_sum(law, values, [1] * len(values))
     if law.normal:
         mean, variance = law.normal_moments
         return apply("log_ndtr", (threshold - mean) / sqrt(variance))
-    real = law.support(inputs) == "real"
-
-    def integral(count: int) -> Node:
-        """A double exponential rule over (−∞, threshold) or (0, threshold)."""
-        steps = np.linspace(-2.6, 2.6, count)
-        t = np.exp((1.5 if real else 2.5) * np.sinh(steps))
-        dt = t * (1.5 if real else 2.5) * np.cosh(steps) * (steps[1] - steps[0])
-        if real:
-            return _log_sum(law, threshold - spread * t, spread * dt)
-        return _log_sum(law, threshold * t / (1 + t), threshold * dt / (1 + t) ** 2)
-
-    rules = [integral(count) for count in (21, 31, 45, 61, 181)]
-    *found, exact = np.exp(law.at(rules, inputs))
-    for rule, values in zip(rules, found, strict=False):
-        if np.abs(values - exact).max() < 2e-4:
-            return rule
-    raise NotApplicable("the probability that a response stays below the threshold cannot be integrated accurately")
+    with np.errstate(all="ignore"):
+        return _integrated(law, threshold, inputs, y)
 
 
 def coarsened(h: Hierarchy, group: np.ndarray, below: Node, y: np.ndarray) -> Hierarchy:

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, special
 
 import pmcheck
-from models import schizophrenia
+from models import indonesia, schizophrenia
 
 
 def run(fit, bootstrap=0):
@@ -57,6 +57,10 @@ def test_a_covariate_that_follows_the_effect_is_seen():
 def test_every_within_cluster_term_of_alonsos_model_is_compared(dataset):
     found = estimates(schizophrenia.model(dataset("schizophrenia_nimh")))
     assert list(found.index) == ["beta[early]", "beta[drug:early]", "beta[late]", "beta[late^2]"]
+
+
+def test_a_covariate_that_varies_in_one_cluster_is_left_out():
+    assert list(estimates(indonesia.model()).index) == ["beta[season]"]  # one child has two baseline ages
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -67,13 +69,14 @@ LAWS = {
     "poisson": ("log", lambda eta, p: stats.poisson(np.exp(eta))),
     "gaussian": ("identity", lambda eta, p: stats.norm(eta, p["sigma"])),
     "gamma": ("log", lambda eta, p: stats.gamma(p["alpha"], scale=np.exp(eta) / p["alpha"])),
+    "t": ("identity", lambda eta, p: stats.t(p["nu"], eta, p["sigma"])),
 }
 
 
 @pytest.mark.parametrize("family", LAWS)
 def test_thresholds_give_the_likelihood_of_the_distribution_function(design, family):
     link, law = LAWS[family]
-    data = design.assign(y=law(design["eta"], {"sigma": 1, "alpha": 2}).rvs(random_state=1))
+    data = design.assign(y=law(design["eta"], {"sigma": 1, "alpha": 2, "nu": 4}).rvs(random_state=1))
     fit = pmcheck.fit(pmcheck.from_formula("y ~ x + (1 | id)", data, family, link))
     test, p = Reconstruction(subgroups=3).bind(fit), fit.params
     variance = fit.summary(variances=True)["estimate"].filter(regex=r"var\(.*id").item()
@@ -107,7 +110,7 @@ def test_the_second_fit_keeps_the_family():
     fit = pmcheck.fit(indonesia.model("season"), re_family="uniform")
     test = Reconstruction().bind(fit)
     assert test.integrator.family == fit.re_family != "normal"
-    assert test.measure(fit) > 0
+    assert pickle.loads(pickle.dumps(test)).measure(fit) == pytest.approx(test.measure(fit))
 
 
 def test_indicators_are_the_scores_of_the_reconstructed_data(toenail_fit):

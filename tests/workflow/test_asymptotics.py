@@ -22,6 +22,13 @@ TABLE_1 = {
     "V": [-2.00, 1.00, 0.50, -0.25, 3.00],
 }
 
+RECONSTRUCTED = {
+    "I": [-2.61, 0.91, 0.44, -0.19, 2.34],
+    "II": [-1.85, 1.08, 0.32, 0.06, 1.52],
+    "III": [-1.99, 1.17, 0.50, -0.76, 0.84],
+    "V": TABLE_1["V"],
+}
+
 
 def truth(case):
     return lambda rng: 1 * (rng.random((N, 8)) < special.expit(MEAN + EFFECTS[case](rng))).ravel()
@@ -36,8 +43,9 @@ def fit():
 
 @pytest.mark.parametrize("case", TABLE_1)
 def test_huang_table_1(fit, case):
-    found = pmcheck.limiting_estimates(fit, truth(case), draws=2_000_000, random_seed=0)
+    found = pmcheck.limiting_estimates(fit, truth(case), Reconstruction(), draws=2_000_000, random_seed=0)
     assert found["limit"].tolist() == pytest.approx(TABLE_1[case], abs=0.02)
+    assert found["reconstructed"].tolist() == pytest.approx(RECONSTRUCTED[case], abs=0.02)
     assert found["mc_se"].max() < 0.01
 
 

@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -165,9 +166,12 @@ def test_the_bootstrap_matches_the_exact_f_test(dataset):
     assert json.loads(json.dumps(found.to_dict()))["bootstrap"] == {"replicates": 299}
 
 
-def test_cores_do_not_change_the_result(dataset):
+def test_where_refits_run_does_not_change_the_result(dataset):
     model = pmcheck.from_formula("strength ~ 1 + (1 | batch / cask)", dataset("pastes"), "gaussian")
-    pd.testing.assert_frame_equal(run(model, 6).replicates, run(model, 6, cores=2).replicates)
+    here = run(model, 6).replicates
+    pd.testing.assert_frame_equal(here, run(model, 6, cores=2).replicates)
+    with ThreadPoolExecutor(1) as executor:  # the job is pickled for any executor
+        pd.testing.assert_frame_equal(here, run(model, 6, executor=executor).replicates)
 
 
 def test_overdispersed_counts_get_every_test(dataset):

@@ -103,7 +103,7 @@ def plot_profiles(fit: Any, time: Any = None, ax: Axes | None = None) -> Axes:
     lines = np.split(np.column_stack([x, y])[order], np.flatnonzero(np.diff(cluster[order])) + 1)
     ax.add_collection(LineCollection(lines, colors="0.5", lw=0.8, alpha=min(0.7, max(0.05, 30 / len(lines)))))
     if single := [line[0] for line in lines if len(line) == 1]:
-        ax.scatter(*np.transpose(single), s=6, color="0.5")
+        ax.plot(*np.transpose(single), ".", color="0.5")
     ax.plot(*smooth(x, y), "--", color="C0", lw=2.5, label="smooth")
     ax.autoscale_view()
     ax.set(xlabel=for_plot(name), ylabel=for_plot(response_name(h)), title="Cluster profiles")
