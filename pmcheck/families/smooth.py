@@ -16,6 +16,8 @@ from pmcheck.symbolic.expr import Node, apply, const, evaluate, exp, log, sqrt, 
 
 
 class DensityLaw(WarpedLaw):
+    has_zeros = False
+
     def pdf(self, eta: np.ndarray, z: np.ndarray) -> np.ndarray:
         point = dict(zip([*etas(len(eta)), *latents(len(z))], [*eta, *z], strict=True))
         return np.exp(evaluate([self.log_density], point)[0])

@@ -31,6 +31,7 @@ class _SNP(DensityLaw):
     """
 
     prior_sd = 0.5
+    has_zeros = True
 
     def __init__(self, order: int, dimensions: int) -> None:
         self.order, self.dimensions = order, dimensions

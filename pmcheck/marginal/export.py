@@ -90,6 +90,8 @@ def _latents(integrator: Swapped, theta: np.ndarray, z: np.ndarray, replaced: li
     changed, columns = start[:, integrator.slots], list(integrator.slots)
     if isinstance(law, Tabulated):
         values = _through_table(law, changed)
+    elif isinstance(law, DensityLaw) and law.has_zeros and law.dimensions == 1:
+        values = _through_quantiles(law, eta, shape, changed)
     elif isinstance(law, MixtureLaw) and _apart(law, eta):
         values = _labelled(law, eta, shape, changed)
     else:
@@ -108,6 +110,19 @@ def _through_table(law: Tabulated, start: np.ndarray) -> Variable:
     position = (u - scores[0]) / (scores[1] - scores[0])
     below = pt.clip(pt.floor(position), 0, len(scores) - 2).astype("int64")
     return pm.Deterministic("re_z", values[below] + (position - below) * (values[below + 1] - values[below]))
+
+
+def _through_quantiles(law: DensityLaw, eta: np.ndarray, shape: Variable, start: np.ndarray) -> Variable:
+    """NUTS cannot carry an effect across a zero of its density, so it moves the effect's normal score instead."""
+    grid = np.linspace(-7, 7, 201)
+    known = {e: shape[j] for j, e in enumerate(etas(len(eta)))} | {latents(1)[0]: pt.constant(grid)}
+    density = pt.exp(to_tensors([law.log_density], known)[0])
+    mass = (density[1:] + density[:-1]) / (density[1:] + density[:-1]).sum() + 1e-300
+    u = pm.Normal("re_base", shape=start.shape, initval=law.normal_scores(eta, start.T).T.clip(-4, 4))
+    level, ends = pm.math.invprobit(u), pt.cumsum(mass)
+    cell = (ends[:-1] < level[..., None]).sum(axis=-1)
+    within = pt.clip(1 - (ends[cell] - level) / mass[cell], 0, 1)
+    return pm.Deterministic("re_z", grid[0] + (cell + within) * (grid[1] - grid[0]))
 
 
 def _components(law: MixtureLaw, shape: Variable) -> list[Variable]:

@@ -124,12 +124,6 @@ class Mixed(Swapped):
         with np.errstate(divide="ignore"):
             return log_sum(np.log(given.weights)[:, None] + self.component_logliks(theta, sample, given))[0]
 
-    def _mapped(self, theta: np.ndarray) -> Derivatives:
-        """Each component's log weight and coefficients, with their derivatives."""
-        mapped = self._map.derivatives(theta)
-        self.without_held(*mapped[1:])
-        return mapped
-
     def _pieces(self, theta: np.ndarray, sample: Sample, mapped: Derivatives) -> tuple[np.ndarray, ...]:
         """Log-likelihoods; then by component its shares, its derivatives in its coefficients, and its scores in θ."""
         values, jacobian, part = mapped[0].reshape(self.law.k, -1), mapped[1], self._component
@@ -144,7 +138,7 @@ class Mixed(Swapped):
         return sample.parts(len(sample.rows) * 8_000_000 // (len(sample) * size))
 
     def derivatives(self, theta: np.ndarray, sample: Sample) -> Derivatives:
-        n, p, mapped = len(sample), len(theta), self._mapped(theta)
+        n, p, mapped = len(sample), len(theta), self._map.derivatives(theta)
         jacobian = mapped[1].reshape(self.law.k, -1, p)[:, None, 1:]
         logliks, scores, hessians = np.empty(n), np.empty((n, p)), np.empty((n, p, p))
         for units, part in self._blocks(sample):
@@ -157,7 +151,7 @@ class Mixed(Swapped):
         return logliks, scores, hessians
 
     def total(self, theta: np.ndarray, sample: Sample, hessian: bool) -> tuple[float, np.ndarray, np.ndarray | None]:
-        k, p, mapped = self.law.k, len(theta), self._mapped(theta)
+        k, p, mapped = self.law.k, len(theta), self._map.derivatives(theta)
         jacobian = mapped[1].reshape(k, -1, p)[:, 1:]
         value, gradient, curvature = 0.0, np.zeros(p), np.zeros((p, p))
         for _, part in self._blocks(sample):
@@ -168,7 +162,7 @@ class Mixed(Swapped):
             curvature += (jacobian.swapaxes(1, 2) @ summed @ jacobian).sum(axis=0) + (each.T * weights.ravel()) @ each
             curvature += ((weights @ first).ravel() @ mapped[2].reshape(-1, p * p)).reshape(p, p)
             value, gradient = value + part.count @ logliks, gradient + part.count @ scores
-        return value, gradient, curvature
+        return self.without_held(value, gradient, curvature)
 
     def posterior(self, theta: np.ndarray, sample: Sample) -> Posterior:
         given, part = self.law.components(theta[self.n_own :]), self._component

@@ -68,7 +68,7 @@ class Swapped(Quadrature):
     """Its parameters are the hierarchy's θ followed by the law's η."""
 
     held: tuple[int, ...] = ()
-    """The η that are not estimated. They get no derivatives, so that no climb moves them."""
+    """The η that are not estimated. `total` gives them no derivatives, so that no climb moves them."""
 
     def __init__(
         self, hierarchy: Hierarchy, family: Family, law: Law, slots: list[int], nodes: int | None = None
@@ -97,10 +97,10 @@ class Swapped(Quadrature):
         other.held = tuple(held)
         return other
 
-    def without_held(self, jacobian: np.ndarray, curvature: np.ndarray) -> None:
-        """Clear a map's derivatives in the η that are held."""
+    def without_held(self, value: float, gradient: np.ndarray, hessian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         for j in (self.n_own + k for k in self.held):
-            jacobian[:, j] = curvature[:, j] = curvature[:, :, j] = 0
+            gradient[j] = hessian[j] = hessian[:, j] = 0
+        return value, gradient, hessian
 
     def in_theta(self, nodes: list[Node]) -> list[Node]:
         """Expressions in η, with η in its place after θ."""

@@ -214,7 +214,6 @@ class Warped(Swapped):
         (n, k), p = own.shape, len(theta)
         jacobian, curvature = np.zeros((n + p - k, p)), np.zeros((n + p - k, p, p))
         jacobian[:n, :k], jacobian[n:, k:], curvature[:n, :k, :k] = own, np.eye(p - k), bent
-        self.without_held(jacobian, curvature)
         return jacobian, curvature
 
     def derivatives(self, theta: np.ndarray, sample: Sample) -> Derivatives:
@@ -232,7 +231,7 @@ class Warped(Swapped):
             count = sample.count[units]
             value, s = value + count @ logliks, s + count @ scores
             h += (count @ hessians.reshape(len(count), -1)).reshape(h.shape)
-        return value, s @ jacobian, jacobian.T @ h @ jacobian + curvature.T @ s
+        return self.without_held(value, s @ jacobian, jacobian.T @ h @ jacobian + curvature.T @ s)
 
     def posterior(self, theta: np.ndarray, sample: Sample) -> Posterior:
         _, nodes, _, shares = zip(*self._placed(theta, sample), strict=True)

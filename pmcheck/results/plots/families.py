@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -120,7 +121,9 @@ def plot_densities(comparison: Comparison, effect: str | None = None, ax: Axes |
 
 def _gradient_of_points(ax: Axes, state: State) -> None:
     """The NPMLE's gradient function, which touches 1 at its points and is nowhere higher."""
-    z = np.linspace(-4, 4, 401)
+    assert isinstance(state.integrator, Mixed)
+    points = state.integrator.law.components(state.theta[state.integrator.n_own :]).means
+    z = np.linspace(points.min() - 0.5, points.max() + 0.5, 401)
     total = sum(
         part.sample.count
         @ np.exp(part.integrator.conditional(state.theta, part.sample, z[None, None]).T - part.logliks).T
@@ -146,7 +149,8 @@ def plot_gradients(comparison: Comparison) -> Figure:
             else:
                 plot_gradient(fit, ax)
         except UnsupportedModelError as reason:
-            ax.text(0.5, 0.5, for_plot(reason), ha="center", wrap=True, transform=ax.transAxes)
+            ax.text(0.5, 0.5, for_plot(textwrap.fill(str(reason), 36)), ha="center", transform=ax.transAxes)
+            ax.set_axis_off()
         ax.set_title(for_plot(name) + ("" if math.isnan(p) else ", p < 0.001" if p < 1e-3 else f", p = {p:.3f}"))
         if ax is not axes.flat[0] and (legend := ax.get_legend()):
             legend.remove()
