@@ -24,7 +24,7 @@ def count_replicates(bootstrap: int | str, fit: Fit) -> int:
     """For "auto", by the size of the problem: large samples need no refits, and could not afford them."""
     if bootstrap == "auto":
         work = fit.state.integrator.work(fit.state.sample)
-        return 999 if work <= 100_000 else 199 if work <= 2_000_000 or not fit.state.integrator.accurate else 0
+        return 999 if work <= 100_000 else 199 if work <= 500_000 or not fit.state.integrator.accurate else 0
     if (
         not isinstance(bootstrap, int | np.integer)
         or isinstance(bootstrap, bool)

@@ -93,7 +93,7 @@ class Variables:
     def __init__(self, model: pm.Model) -> None:
         self.model = model
         originals = [*model.free_RVs, *model.observed_RVs]
-        values = [pt.tensor(name=rv.name, dtype=rv.dtype, shape=rv.type.shape) for rv in originals]
+        values = [pt.TensorType(rv.dtype, rv.type.shape)(rv.name) for rv in originals]
         cuts = {rv: _like(value, rv) for rv, value in zip(originals, values, strict=True)}
         others = [*model.potentials, *model.deterministics]
         copies = iter(clone_replace([*(i for rv in originals for i in rv.owner.inputs), *others], cuts))
@@ -123,7 +123,7 @@ class Variables:
     def _random(self, rv: Variable, value: Variable, law: Variable) -> Random:
         model = self.model
         transform, given = model.rvs_to_transforms.get(rv), model.rvs_to_values[rv]
-        raw = pt.tensor(name=f"{rv.name}_raw", dtype=given.dtype, shape=given.type.shape)
+        raw = pt.TensorType(given.dtype, given.type.shape)(f"{rv.name}_raw")
         backward, forward, jacobian = raw, value, pt.constant(0.0)
         if transform is not None:
             inputs = law.owner.inputs

@@ -12,12 +12,15 @@ import numpy as np
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.hierarchy import Hierarchy
 from pmcheck.marginal.correlated import Correlated
+from pmcheck.marginal.gram import Gram, error_law
 from pmcheck.marginal.integrator import Integrator
 from pmcheck.marginal.objective import Evaluation, Objective
 from pmcheck.marginal.optimise import Optimum, maximise
 from pmcheck.marginal.quadrature import FewNodes, Quadrature
 from pmcheck.marginal.rules import MAX_POINTS
 from pmcheck.marginal.sample import Sample
+from pmcheck.marginal.state import scaled_inverse
+from pmcheck.symbolic.derivative import has_branches
 
 
 def choose_integrator(h: Hierarchy, nodes: int | str = "auto") -> Integrator:
@@ -28,7 +31,8 @@ def choose_integrator(h: Hierarchy, nodes: int | str = "auto") -> Integrator:
     if h.correlation is not None:
         return Correlated(h)
     if h.structure == "clustered" and (h.is_gaussian or (nodes == "auto" and h.n_slots <= 3)):
-        return Quadrature(h)
+        law = error_law(h) if h.n_clusters * len(h.coefficients) ** 2 < 30_000_000 else None
+        return Gram(h, *law) if law else Quadrature(h)
     if nodes in ("auto", 1) or h.is_gaussian:
         from pmcheck.marginal.laplace import Laplace  # its loops need not be loaded for most models
 
@@ -121,10 +125,14 @@ def best_of_starts(objective: Objective, sample: Sample, start: np.ndarray | Non
 def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estimate:
     """Probe the directions in which the objective should fall by about 2, and see where it does not."""
     theta, bounded = optimum.theta, objective.integrator.parameters.bounded
-    hessian = objective(theta, sample, True).hessian if optimum.converged else None
+    _, gradient, hessian = objective(theta, sample, True) if optimum.converged else (0, theta, None)
     optimum = dataclasses.replace(optimum, hessian=hessian)
-    if hessian is None or (optimum.regular and (np.abs(hessian.diagonal()[bounded]) > 1e-3).all()):
+    if hessian is None:
         return Estimate(objective, optimum, theta)
+    if optimum.regular and (np.abs(hessian.diagonal()[bounded]) > 1e-3).all():  # noqa: SIM102
+        # Under separation Newton's steps stay long while the gain vanishes. At a maximum they vanish with it.
+        if (np.abs(scaled_inverse(hessian) @ gradient) < 20 * objective.integrator.steps(theta, sample)).all():
+            return Estimate(objective, optimum, theta)
     edge = np.flatnonzero(bounded & (np.abs(hessian.diagonal()) < 1e-3))
     restart = theta.copy()
     for j in edge:
@@ -155,15 +163,21 @@ def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estima
     return Estimate(objective, optimum, restart, *(tuple(map(int, sorted(s))) for s in (edge, infinite, collinear)))
 
 
-def _require_smooth(found: Estimate, sample: Sample) -> None:
-    """Posterior moments give the Hessian only if the density has two derivatives. Compare with differences."""
-    optimum, objective = found.optimum, found.objective
-    if not (optimum.converged and optimum.regular and objective.integrator.name == "quadrature") or found.boundary:
+def _require_smooth(objective: Objective, sample: Sample, theta: np.ndarray) -> None:
+    """Posterior moments give the Hessian only if the density has two derivatives.
+
+    Many smooth densities branch for the sake of accuracy, so one that branches is compared with differences.
+    """
+    h = objective.integrator.hierarchy
+    if not has_branches(h.tail, h.channels[: h.n_latent_channels]):
         return
-    assert optimum.hessian is not None
-    move = 0.1 * np.cos(np.arange(len(optimum.theta))) / np.sqrt(np.abs(optimum.hessian.diagonal()))
-    values = [objective.value(optimum.theta + k * move, sample) for k in (-1, 0, 1)]
-    if abs((values[0] - 2 * values[1] + values[2]) / (move @ optimum.hessian @ move) - 1) > 0.25:
+    hessian = objective(theta, sample, True).hessian
+    if hessian is None or not np.isfinite(hessian).all():
+        return
+    size = np.abs(hessian.diagonal())
+    move = np.where(size > 0.1, 0.1 * np.cos(np.arange(len(theta))) / np.sqrt(size), 0)
+    values = [objective.value(theta + k * move, sample) for k in (-1, 0, 1)]
+    if abs((values[0] - 2 * values[1] + values[2]) / (move @ hessian @ move) - 1) > 0.25:
         names = ", ".join(f"`{o.name}`" for o in objective.integrator.hierarchy.simulator.observed)
         raise UnsupportedModelError(
             f"The density of {names} or of its effects has a kink or a jump, so scores and Hessians would be wrong."
@@ -210,8 +224,8 @@ def _solve(objective: Objective, sample: Sample, start: np.ndarray | None) -> Es
                 break
             objective, again = _settled(objective, sample, again)
             estimate = _diagnosed(objective, sample, again)
-        if objective.integrator.family == "normal" and not (estimate.infinite or estimate.collinear):
-            _require_smooth(estimate, sample)
+        if not (estimate.infinite or estimate.collinear):
+            _require_smooth(objective, sample, estimate.restart)
     return estimate
 
 

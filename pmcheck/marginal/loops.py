@@ -33,7 +33,7 @@ def _call(context: Any, address: Any, count: Any, fixed: Any, varying: Any, out:
 
 
 @compiled
-def _cholesky(a: Array, ridge: float, lower: Array) -> bool:
+def cholesky(a: Array, ridge: float, lower: Array) -> bool:
     for i in range(len(a)):
         for j in range(i + 1):
             rest = a[i, j] + (ridge if i == j else 0.0)
@@ -118,7 +118,7 @@ def find_modes(
                                 entry -= out[at + i] * loading[c * (q + 1) + s, i] * loading[d * (q + 1) + r, i]
                     curvature[s, r] = entry
             ridge = 0.0
-            while not _cholesky(curvature, ridge, lower) and ridge < 1e30:
+            while not cholesky(curvature, ridge, lower) and ridge < 1e30:
                 ridge = 4 * ridge + 1
             for s in range(q):
                 for r in range(s, -1, -1):

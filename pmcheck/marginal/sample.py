@@ -85,6 +85,7 @@ class Sampler:
     def __init__(self, h: Hierarchy) -> None:
         self.hierarchy = h
         self._rows = np.arange(len(h.design))
+        self._units, self._ones = np.arange(h.n_clusters), np.ones(h.n_clusters)
         self._keys: np.ndarray | None = None
         if h.structure == "clustered" and h.correlation is None:
             keys = _mixed((self._rows - h.start[h.cluster] + 1).astype(np.uint64))
@@ -92,7 +93,7 @@ class Sampler:
             for column in [*h.design.T, *constants, *h.covariates.values()]:
                 keys = _mixed(keys + _mixed(_bits(column)))
             self._keys = keys
-            self._all_differ = len(np.unique(np.add.reduceat(keys, h.start[:-1]))) > 0.8 * h.n_clusters
+            self._all_differ = len(np.unique(self._hashes(keys, h.y[None]))) > 0.9 * h.n_clusters
 
     def _hashes(self, keys: np.ndarray, y: np.ndarray) -> np.ndarray:
         for index in self.hierarchy.response_index.values():
@@ -103,8 +104,7 @@ class Sampler:
         """`y` is one data set or a stack of them. `clusters` keeps only some, numbered through the stack."""
         h, y = self.hierarchy, np.atleast_2d(y)
         if len(y) == 1 and clusters is None and (self._keys is None or self._all_differ):
-            units = np.arange(h.n_clusters)
-            return Sample(y, self._rows, h.start, h.design, h.data_for(y[0]), np.ones(len(units)), units, units)
+            return Sample(y, self._rows, h.start, h.design, h.data_for(y[0]), self._ones, self._units, self._units)
         first = np.arange(len(y) * h.n_clusters) if clusters is None else clusters
         unit_of = np.arange(len(first))
         if self._keys is not None:

@@ -90,9 +90,13 @@ def with_derivatives(root: Node, variables: Sequence[Node]) -> list[Node]:
     return [root, *gradient, *(h for i, v in enumerate(variables) for h in derivative(gradient[: i + 1], v))]
 
 
+def has_branches(root: Node, variables: Sequence[Node]) -> bool:
+    """Whether `root` takes an absolute value of, or compares, anything that depends on `variables`."""
+    return any(node.op in STEPS | {"abs"} and not node.variables.isdisjoint(variables) for node in walk([root]))
+
+
 def is_quadratic(root: Node, variables: Sequence[Node]) -> bool:
     """Whether `root` is a polynomial of degree two or less in `variables`, with no branch on them."""
-    watched = set(variables)
-    if any(node.op in STEPS | {"abs"} and node.variables & watched for node in walk([root])):
-        return False
-    return not any(h.variables & watched for h in with_derivatives(root, variables)[1 + len(variables) :])
+    return not has_branches(root, variables) and all(
+        h.variables.isdisjoint(variables) for h in with_derivatives(root, variables)[1 + len(variables) :]
+    )

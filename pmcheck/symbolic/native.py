@@ -134,7 +134,7 @@ class SmoothMap:
         return compile_kernel(self.outputs, self.variables)
 
     @functools.cached_property
-    def _sparse(self) -> tuple[Kernel, np.ndarray]:
+    def sparse(self) -> tuple[Kernel, np.ndarray]:
         """A kernel for the entries that are not identically zero, and where each belongs."""
         m, p = len(self.outputs), len(self.variables)
         entries = dict(enumerate(self.outputs))
@@ -156,7 +156,7 @@ class SmoothMap:
     def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values (m,), Jacobian (m, p) and second derivatives (m, p, p)."""
         m, p = len(self.outputs), len(self.variables)
-        kernel, places = self._sparse
+        kernel, places = self.sparse
         flat = np.zeros(m * (1 + p + p * p))
         flat[places] = kernel.at(x)
         return flat[:m], flat[m : m + m * p].reshape(m, p), flat[m + m * p :].reshape(m, p, p)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from pmcheck.checks.base import Check
 from pmcheck.checks.table import choose_checks
 from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError
 from pmcheck.marginal.fit import Fit, RandomSeed, seed_from
+from pmcheck.marginal.state import State
 from pmcheck.results.findings import verdict
 from pmcheck.results.report import COLUMNS, Report
 from pmcheck.workflow import fitting
@@ -82,13 +84,16 @@ def check(
     fit = converged_fit(model_or_fit, effects if idata is None else None)
     if covariates is not None:
         fit = with_covariates(fit, covariates)
+    # The search for each cluster's mode starts from the last one found. Starting afresh makes the run repeatable.
+    sample = dataclasses.replace(fit.state.sample, scratch={})
+    given, fit = fit, dataclasses.replace(fit, state=State(fit.state.integrator, fit.state.theta, sample))
     found = calibrate(
         fit, checks, count_replicates(bootstrap, fit), seed, tests is not None, thetas, cores, executor, progressbar
     )
     if found.n_failed:
         warnings.warn(f"{found.n_failed} of {found.n_replicates} refits failed.", ConvergenceWarning, stacklevel=2)
     with parallel.one_thread(), np.errstate(all="ignore"):
-        return _report(fit, found, seed)
+        return dataclasses.replace(_report(fit, found, seed), fit=given)
 
 
 def _report(fit: Fit, found: Calibration, seed: int) -> Report:

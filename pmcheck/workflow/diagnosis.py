@@ -26,6 +26,7 @@ from pmcheck.results.findings import Finding, affected, finding
 from pmcheck.workflow.fitting import with_family
 
 Size = dict[str, float]
+AMPLE_WORK = 1.5e6
 MAX_WORK = 5e7
 """Beyond this many row densities for each Newton step, one step stands in for the wider fit."""
 
@@ -119,11 +120,11 @@ def _fit_wider(fit: Fit, wider: Hierarchy | None) -> np.ndarray | None:
         return None
     state, p = fit.state, len(fit.hierarchy.parameters)
     integrator = state.integrator.on(wider)
-    if isinstance(integrator, Quadrature) and integrator.nodes and fit.nodes:
-        integrator = integrator.with_nodes(
-            min(max(fit.nodes, 8), LADDERS[wider.n_slots][7 if wider.n_slots == 1 else 4])
-        )
     sample = integrator.sampler(state.sample.y)
+    if isinstance(integrator, Quadrature) and integrator.nodes and fit.nodes:
+        rungs = [integrator.with_nodes(n) for n in LADDERS[wider.n_slots][2:]]
+        affordable = [r for r in rungs if (r.nodes or 0) <= fit.nodes and r.work(sample) < AMPLE_WORK]
+        integrator = affordable[-1] if affordable else rungs[0]
     if integrator.work(sample) > MAX_WORK:
         return None
     objective = Objective(integrator, "map" if fit.estimator == "map" else "ml")
@@ -131,15 +132,22 @@ def _fit_wider(fit: Fit, wider: Hierarchy | None) -> np.ndarray | None:
     return optimum.theta[: len(wider.parameters)] if optimum.converged else None
 
 
+def _suggested_family(fit: Fit, size: Size) -> str:
+    skewness, kurtosis = size.get("skewness", 0), size.get("kurtosis", 0)
+    if abs(skewness) > abs(kurtosis) / 2 and fit.hierarchy.n_slots == 1:
+        return "skewnormal"
+    return "t" if kurtosis > 0 and abs(skewness) < kurtosis else "mixture(2)"
+
+
 def _best_family(fit: Fit, size: Size, seed: int) -> Fit | None:
-    """The best of a few families by AIC. Large problems try only the one that the moments suggest."""
+    """The best of a few families by AIC. A large problem tries fewer, and none if the departure is so slight that one
+    Newton step describes it well."""
     work = fit.state.integrator.work(fit.state.sample)
-    suggested = "skewnormal" if abs(size.get("skewness", 0)) > abs(size.get("kurtosis", 0)) / 2 else "t"
-    names = ["mixture(2)", suggested if fit.hierarchy.n_slots == 1 else "t", "mixture(3)"]
-    if size.get("kurtosis", 0) > -0.3 and work > 3e5:
-        names = names[1:]
+    names = list(dict.fromkeys([_suggested_family(fit, size), "mixture(2)", "mixture(3)"]))
+    slight = bool(size) and abs(size["skewness"]) < 0.6 and abs(size["kurtosis"]) < 1
+    count = 3 if work < 5e4 else 0 if slight or work > AMPLE_WORK else 2 if work < 2e5 else 1
     fits = []
-    for name in names[: 3 if work < 5e4 else 2 if work < 3e5 else 1 if work < MAX_WORK / 5 else 0]:
+    for name in names[:count]:
         with contextlib.suppress(PmcheckError):
             fits.append(with_family(fit, name, seed))
     better = [
@@ -210,7 +218,7 @@ def diagnose(fit: Fit, found: Calibration, seed: int) -> tuple[list[Finding], pd
     for kind in found.ranking:
         outcome = found.outcomes.get(kind)
         group, cause = _cause(fit, kind, outcome)
-        size, family = cause.size, None
+        size, family = cause.size, _suggested_family(fit, cause.size)
         if not findings:
             if kind == "shape" and (other := _best_family(fit, size, seed)):
                 theta, family = other.state.theta, other.re_family

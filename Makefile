@@ -1,0 +1,41 @@
+# Each target makes its own virtual environment from python3, one for each Python version.
+PYTHON ?= python3
+VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+DEMO := .venv/demo-$(VERSION)
+TEST := .venv/test-$(VERSION)
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: demo test lint notebooks bench studies
+
+demo: $(DEMO)/.installed
+	@mkdir -p output
+	$(DEMO)/bin/pmcheck check models/toenail.py --seed 1 --plot output/toenail.png
+	@echo "The gradient plot and the other panels are in output/toenail.png"
+
+test: $(TEST)/.installed
+	$(TEST)/bin/pytest -n auto --dist loadfile $(ARGS)
+
+lint: $(TEST)/.installed
+	$(TEST)/bin/ruff check .
+	$(TEST)/bin/ruff format --check .
+	$(TEST)/bin/mypy
+
+notebooks: $(TEST)/.installed
+	PATH="$(CURDIR)/$(TEST)/bin:$$PATH" $(TEST)/bin/python notebooks/run.py $(ARGS)
+
+bench: $(DEMO)/.installed
+	$(DEMO)/bin/pip install --quiet --disable-pip-version-check glmm
+	$(DEMO)/bin/python -m benchmarks $(ARGS)
+
+studies: $(DEMO)/.installed
+	$(DEMO)/bin/python -m models.designs $(ARGS)
+
+$(DEMO)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(DEMO)
+	$(DEMO)/bin/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(TEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(TEST)
+	$(TEST)/bin/pip install --quiet --disable-pip-version-check --editable '.[test]' ruff mypy
+	@touch $@

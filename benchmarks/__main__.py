@@ -1,0 +1,142 @@
+"""Print the table of docs/speed.md. Name sections to run only those: `python -m benchmarks toenail small`."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pmcheck
+from benchmarks.peers import glmm_fits, lme4_fits, timed
+from benchmarks.scale import FORMULA, continuous
+from pmcheck.calibration import parallel
+from pmcheck.calibration.bootstrap import Replicate
+from pmcheck.calibration.run import calibrate
+from pmcheck.checks.table import choose_checks
+
+ROOT = Path(__file__).parent.parent
+TOENAIL = "y ~ treat*month + (1|id)"
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def row(work, ours, peer, theirs, logliks=None, tolerance=0.0):
+    """`theirs` is the peer's seconds and log-likelihoods. Ours may be higher, where the peer stopped short."""
+    if theirs is None:
+        return print(f"| {work} | {seconds(ours)} | {peer} | not installed | |")
+    gaps = np.array(logliks[: len(theirs[1])]) - theirs[1] if logliks is not None else np.zeros(1)
+    if abs(np.median(gaps)) > tolerance or gaps.min() < -10 * tolerance:
+        raise SystemExit(f"{work}: the log-likelihoods differ from {peer}'s by {gaps}")
+    print(f"| {work} | {seconds(ours)} | {peer} | {seconds(theirs[0])} | {theirs[0] / ours:.3g} |", flush=True)
+
+
+def table(name):
+    """Tables that are not distributed with pmcheck are looked for in the folder that PMCHECK_DATA names."""
+    folder = Path(os.environ.get("PMCHECK_DATA", ROOT / "models"))
+    found = [*ROOT.glob(f"models/data/{name}.csv"), *folder.rglob(f"{name}.csv")]
+    if not found:
+        print(f"| {name} | not run: set PMCHECK_DATA to a folder that holds {name}.csv | | | |")
+    return pd.read_csv(found[0]) if found else None
+
+
+def refits(data, formula, family, count):
+    fit = pmcheck.fit(pmcheck.from_formula(formula, data, family))
+    responses = [fit.simulate(seed) for seed in range(count)]
+    fit.refit(responses[0])
+    with parallel.one_thread():
+        return fit, responses, *timed(lambda y: fit.refit(y).loglik, responses)
+
+
+def wall(*command, **environment):
+    start = time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True, cwd=ROOT, env=os.environ | environment)
+    return time.perf_counter() - start
+
+
+def toenail():
+    data = table("toenail")
+    fit, responses, _, logliks = refits(data, TOENAIL, "bernoulli", 30)
+    outcomes = calibrate(fit, choose_checks(None), 1, 0).outcomes
+    job = Replicate(fit, {k: o.test for k, o in outcomes.items()}, {k: o.reference for k, o in outcomes.items()}, 0)
+    with parallel.one_thread():
+        ours = timed(job, range(300))[0]
+    work, lme4 = (
+        "toenail: simulate, refit and all default statistics",
+        lme4_fits(data, TOENAIL, "bernoulli", 25, responses[:5]),
+    )
+    row(work, ours, "glmm, refit alone", glmm_fits(data, TOENAIL, "bernoulli", 25, responses), logliks, 0.1)
+    row(work, ours, "lme4, refit alone", lme4, logliks, 0.1)
+    with tempfile.TemporaryDirectory() as folder:
+        demo = wall(sys.executable, "-m", "pmcheck", "check", "models/toenail.py", "--plot", f"{folder}/plot.png")
+    row("the demo: 999 refits on all cores, and the plot", demo, "lme4, 30 fits", lme4 and (30 * lme4[0], []))
+
+    def rate(cores):
+        start = time.perf_counter()
+        parallel.run_all(job, 1999, "", cores, None, False)
+        return time.perf_counter() - start
+
+    row("1999 toenail replicates on two cores", rate(2), "one core", (rate(1), []))
+
+
+def distinct():
+    for family in ("bernoulli", "poisson"):
+        data = continuous(300, family)
+        _, responses, ours, logliks = refits(data, FORMULA, family, 60)
+        theirs = glmm_fits(data, FORMULA, family, 25, responses[:15])
+        row(f"refit, 300 distinct clusters, {family}", ours, "glmm", theirs, logliks, 0.005)
+
+
+def small():
+    for name, formula, family, count in (
+        ("sleepstudy", "Reaction ~ Days + (Days|Subject)", "gaussian", 1000),
+        ("salamander_mating", "y ~ ws_female*ws_male + (1|female) + (1|male)", "bernoulli", 100),
+    ):
+        if (data := table(name)) is not None:
+            _, responses, ours, logliks = refits(data, formula, family, count)
+            row(f"refit, {name}", ours, "glmm", glmm_fits(data, formula, family, 1, responses), logliks, 0.05)
+            row(f"refit, {name}", ours, "lme4", lme4_fits(data, formula, family, 1, responses[:10]), logliks, 0.05)
+
+
+def insteval():
+    if (data := table("insteval")) is not None:
+        formula, y = "y ~ service + (1|s) + (1|d)", [data["y"].to_numpy()]
+        with parallel.one_thread():
+            ours, logliks = timed(lambda _: pmcheck.fit(pmcheck.from_formula(formula, data)).loglik, y)
+        row("fit, insteval", ours, "lme4", lme4_fits(data, formula, "gaussian", 1, y), logliks, 0.05)
+        row("fit, insteval", ours, "glmm", glmm_fits(data, formula, "gaussian", 1, y, warm=False), logliks, 0.05)
+
+
+def large():
+    def run(clusters):
+        command = [sys.executable, "-m", "benchmarks.scale", str(clusters)]
+        return json.loads(subprocess.run(command, capture_output=True, check=True, cwd=ROOT).stdout)
+
+    tenth, whole, data = run(10_000), run(100_000), continuous(100_000)
+    theirs = glmm_fits(data, FORMULA, "bernoulli", 25, [data["y"].to_numpy()], warm=False)
+    row("read and fit a million rows", whole["fit"], "glmm", theirs, [whole["loglik"]], 0.1)
+    row("read and fit a million rows", whole["fit"], "10 × a tenth of them", (10 * tenth["fit"], []))
+    print(f"| check that fit, with a peak of {whole['peak'] / 1e9:.2f} GB | {seconds(whole['check'])} | | | |")
+
+
+def startup():
+    command = sys.executable, "-m", "pmcheck", "check", "models/toenail.py", "--bootstrap", "0"
+    bare = min(wall(sys.executable, "-c", "import pymc") for _ in range(3)), []
+    row("`pmcheck check --bootstrap 0`, warm cache", min(wall(*command) for _ in range(3)), "`import pymc`", bare)
+    with tempfile.TemporaryDirectory() as folder:
+        row("the same, cold cache", wall(*command, NUMBA_CACHE_DIR=folder), "`import pymc`", bare)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
+    sections = {section.__name__: section for section in (toenail, distinct, small, insteval, large, startup)}
+    print("| work | pmcheck | peer | peer's time | peer ÷ pmcheck |\n|---|--:|---|--:|--:|")
+    for name in sys.argv[1:] or sections:
+        sections[name]()

@@ -1,0 +1,56 @@
+"""The bootstrap and the report's p-value."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pmcheck
+from pmcheck.calibration.bootstrap import Replicate
+from pmcheck.calibration.combine import smallest_p
+
+
+@pytest.fixture(scope="module")
+def fit(formula_fit):
+    return formula_fit("cbpp", "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)", "binomial")
+
+
+def test_one_seed_gives_one_result_wherever_it_runs(fit):
+    first = pmcheck.check(fit, bootstrap=60, random_seed=7, cores=1)
+    with ThreadPoolExecutor(2) as executor:
+        for where in ({"cores": 2}, {"executor": executor}):
+            assert pmcheck.check(fit, bootstrap=60, random_seed=7, **where).to_dict() == first.to_dict()
+    fewer = pmcheck.check(fit, bootstrap=20, random_seed=7, cores=1)
+    assert fewer.replicates.equals(first.replicates[:20])
+    counted = (1 + (first.replicates >= first.table["statistic"]).sum()) / 61
+    assert first.table["p_value"].to_numpy() == pytest.approx(counted.to_numpy())
+
+
+@pytest.mark.parametrize(("every", "treatment"), [(50, "left out"), (5, "count as more extreme")])
+def test_failed_refits_are_counted_and_reported(fit, monkeypatch, every, treatment):
+    replicate = Replicate.__call__
+    monkeypatch.setattr(Replicate, "__call__", lambda self, r: replicate(self, r) if r % every else None)
+    with pytest.warns(pmcheck.ConvergenceWarning, match=f"{100 // every} of 100 refits failed"):
+        report = pmcheck.check(fit, ["gradient"], bootstrap=100, random_seed=0, cores=1)
+    assert report.n_failed == 100 // every and len(report.replicates) == 100 - report.n_failed
+    assert treatment in report.notes[-1] and (every == 50 or report.p_value > 0.2)
+
+
+def test_a_fit_that_did_not_converge_is_not_checked(fit):
+    with pytest.raises(pmcheck.ConvergenceError):
+        pmcheck.check(fit.refit(fit.simulate(0) + 1000))
+
+
+def test_laplace_fits_get_no_large_sample_p_values(formula_fit):
+    laplace = formula_fit("toenail", "y ~ treat*month + (1|id)", "bernoulli", nodes=1)
+    report = pmcheck.check(laplace, ["mimt", "shape"], bootstrap=0)
+    assert (report.table["calibration"] == "withheld").all() and "only approximated" in report.notes[-1]
+
+
+def test_the_smallest_p_keeps_its_level_for_many_correlated_checks():
+    rng, p_values = np.random.default_rng(0), []
+    for _ in range(1500):
+        statistics = (rng.normal(size=(40, 12)) + rng.normal(size=(40, 1))) ** 2 / 2
+        p_values.append(smallest_p(statistics, np.arange(1.0, 13), stats.chi2.logsf(statistics, 1)))
+    assert stats.binomtest(int((np.array(p_values) <= 0.05).sum()), 1500, 0.05).pvalue > 0.001
