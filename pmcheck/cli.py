@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
 import io
 import json
@@ -28,6 +29,7 @@ Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
 Effects = Annotated[list[str] | None, typer.Option("--effect", help="A variable to integrate out. Repeat for several.")]
 Seed = Annotated[int | None, typer.Option(help="Makes the run repeatable.")]
 Cores = Annotated[int | None, typer.Option(help="Processes to use.  [default: all]")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, in place of local cores.")]
 Json = Annotated[str | None, typer.Option("--json", metavar="PATH|-", help="Write JSON; with -, print it alone.")]
 
 
@@ -83,6 +85,23 @@ def _model(source: str, formula: str | None, family: str | None, link: str | Non
     return pmcheck.from_formula(formula, table, family or "gaussian", link)
 
 
+def _connected(scheduler: str | None) -> Any:
+    from pmcheck.calibration.parallel import connected
+
+    return connected(scheduler)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """NAME=VALUE, where the value is a Python literal or else text."""
+    name, equals, value = text.partition("=")
+    if not equals or not name.isidentifier():
+        raise DataError(f"--set takes NAME=VALUE, not {text}.")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, TypeError, SyntaxError, RecursionError):
+        return name, value
+
+
 def _deliver(result: Any, json_path: str | None) -> None:
     """Print the result, or its JSON alone, and write the JSON if a path is given."""
     from pmcheck.results.files import write_whole
@@ -120,6 +139,7 @@ def check(
     bootstrap: Annotated[str, typer.Option(metavar="N", help="Refits; 0 for large-sample p-values.")] = "auto",
     seed: Seed = None,
     cores: Cores = None,
+    scheduler: Scheduler = None,
     json_path: Json = None,
     html: Annotated[str | None, typer.Option(metavar="PATH", help="Write the report as one page.")] = None,
     plot: Annotated[str | None, typer.Option(metavar="PATH", help="Write the figure: .png, .svg or .pdf.")] = None,
@@ -133,7 +153,10 @@ def check(
             raise DataError(f"--plot takes a path that ends in .png, .svg or .pdf, not {plot}.")
         model = _model(source, formula, family, link, encoding=encoding, decimal=decimal, sheet=sheet)
         refits = int(bootstrap) if bootstrap.isdecimal() else bootstrap
-        report = pmcheck.check(model, tests or None, refits, random_seed=seed, cores=cores, effects=effects or None)
+        with _connected(scheduler) as client:
+            report = pmcheck.check(
+                model, tests or None, refits, random_seed=seed, cores=cores, executor=client, effects=effects or None
+            )
     _deliver(report, json_path)
     with _running():
         if html is not None:
@@ -166,6 +189,33 @@ def compare(
         fit = pmcheck.fit(model, effects=effects or None)
         comparison = pmcheck.compare(fit, re_families or None, bootstrap=bootstrap, random_seed=seed, cores=cores)
     _deliver(comparison, json_path)
+
+
+@app.command()
+def study(
+    design: Annotated[
+        str, typer.Argument(metavar="DESIGN.py[:name]", help="A file whose `design` gives pmcheck.study's arguments.")
+    ],
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="An argument for a design that is a function."),
+    ] = None,
+    datasets: Annotated[int | None, typer.Option(help="Data sets for each truth, in place of the design's.")] = None,
+    save: Annotated[str | None, typer.Option(metavar="PATH", help="Keep finished work here, and resume it.")] = None,
+    seed: Seed = None,
+    cores: Cores = None,
+    scheduler: Scheduler = None,
+    json_path: Json = None,
+) -> None:
+    """Measure the size or power of the checks by simulation."""
+    with _running(json_path):
+        from pmcheck.workflow.studying import load_design
+
+        options = load_design(design, dict(map(_setting, settings or [])))
+        with _connected(scheduler) as client:
+            given = {"n_datasets": datasets, "save": save, "random_seed": seed, "cores": cores, "executor": client}
+            result = pmcheck.study(**options | {key: value for key, value in given.items() if value is not None})
+    _deliver(result, json_path)
 
 
 def main() -> None:

@@ -139,7 +139,7 @@ class Trial:
             values[name] = self._values(o.test, fit, o.statistic, o.replicates[:, 0], o.p_bootstrap)
             values[name]["large-sample"] = o.p_large_sample
         record: Record = {"values": values, "skipped": found.skipped, "failed_refits": found.n_failed}
-        if self.bootstrap != WARP and hasattr(found, "ranking"):
+        if self.bootstrap != WARP:
             record["finding"] = next(iter(found.ranking), None)
         return record
 
