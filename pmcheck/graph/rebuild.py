@@ -95,6 +95,9 @@ def rebuilt(
         for name, length in source.dim_lengths.items():
             labels = source.coords[name]
             model.add_coord(name, labels, length=int(variables.evaluate(length)) if labels is None else None)
+        for data in source.named_vars.values():
+            if isinstance(data, SharedVariable):  # checks look for covariates among those that the model does not use
+                copier(data)
         for v in [*variables.free, *variables.observed]:
             options = {"dims": copier.dims(v.name)}
             if v.name in effects:
