@@ -23,7 +23,7 @@ def stream(seed: int, *key: int) -> np.random.Generator:
 def count_replicates(bootstrap: int | str, fit: Fit) -> int:
     """For "auto", by the size of the problem: large samples need no refits, and could not afford them."""
     if bootstrap == "auto":
-        work = fit.state.integrator.work(fit.state.sample)
+        work = fit.state.integrator.work(fit.state.sample) + 60 * len(fit.state.sample)  # the gradient function
         return 999 if work <= 100_000 else 199 if work <= 500_000 or not fit.state.integrator.accurate else 0
     if (
         not isinstance(bootstrap, int | np.integer)

@@ -20,6 +20,7 @@ from pmcheck.marginal.state import State, scaled_inverse
 
 CLUSTERS = 16_000
 MAX_ROWS = 2_000_000
+MAX_WORK = 5e7
 DRAWS = 3999
 PER_PARAMETER = 22
 TAIL = 20
@@ -35,7 +36,9 @@ class Pool:
     def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
         state, h = fit.state, fit.hierarchy
         n = h.n_clusters
-        copies = max(1, min(math.ceil(CLUSTERS / n), MAX_ROWS // len(h.design)))
+        work = state.integrator.work(state.sample) / len(state.sample)
+        clusters = min(CLUSTERS, max(CLUSTERS / 6, MAX_WORK / work))
+        copies = max(1, min(math.ceil(clusters / n), MAX_ROWS // len(h.design)))
         y = np.array([state.integrator.simulate(state.theta, rng) for _ in range(copies)])
         kept = np.sort(rng.choice(n, 2 * CLUSTERS, replace=False)) if n > 2 * CLUSTERS else None
         self.state = State(state.integrator, state.theta, state.integrator.sampler(y, kept))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pmcheck.checks.base import Check, Test
-from pmcheck.checks.information import _require_information, discrepancies
+from pmcheck.checks.information import discrepancies, inverse_root, relative_discrepancy, require_information
 from pmcheck.marginal.fit import Fit
 from pmcheck.marginal.state import State, scaled_inverse
 
@@ -22,16 +22,15 @@ def sandwich_excess(state: State) -> np.ndarray:
 
 
 class _Asest(Test):
-    """A refit's d is taken relative to its own variances, so that refits are comparable."""
-
     def __init__(self, fit: Fit) -> None:
         self.inverse = fit.state.inverse_information
+        self.back = self.inverse @ np.linalg.inv(inverse_root(fit.state.information))
 
     def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
         return np.einsum("uij,ij->ui", self.inverse @ discrepancies(state), self.inverse)
 
     def mean(self, state: State) -> np.ndarray:
-        return sandwich_excess(state) * np.abs(self.inverse.diagonal() / state.inverse_information.diagonal())
+        return (self.back @ relative_discrepancy(state) @ self.back.T).diagonal()
 
 
 class _AsestPublished(Test):
@@ -65,7 +64,7 @@ class Asest(Check):
     name: ClassVar[str] = "asest"
 
     def bind(self, fit: Fit) -> Test:
-        _require_information(fit, fit.n_params + 2)
+        require_information(fit, fit.n_params + 2)
         return _Asest(fit)
 
 
@@ -76,5 +75,5 @@ class AsestPublished(Check):
     name: ClassVar[str] = "asest_published"
 
     def bind(self, fit: Fit) -> Test:
-        _require_information(fit, fit.n_params + 2)
+        require_information(fit, fit.n_params + 2)
         return _AsestPublished()

@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 from pmcheck.checks.base import MIN_CLUSTERS, Check, NotApplicable, Test
 from pmcheck.checks.directed import cluster_means
-from pmcheck.checks.information import _require_information
+from pmcheck.checks.information import require_information
 from pmcheck.checks.rows import RowLaw, channel_slopes, inputs_without_effects
 from pmcheck.graph.hierarchy import Hierarchy
 from pmcheck.marginal.fit import Fit
@@ -198,5 +198,5 @@ class Conditional(Check):
     name: ClassVar[str] = "conditional"
 
     def bind(self, fit: Fit) -> Test:
-        _require_information(fit, fit.n_params + 2)
+        require_information(fit, fit.n_params + 2)
         return _Conditional(fit)

@@ -31,9 +31,12 @@ def hotelling(state: State, indicators: np.ndarray) -> float:
     return float(n * mean @ scaled_inverse((centred.T * state.sample.count) @ centred / (n - 1)) @ mean)
 
 
-def _require_information(fit: Fit, minimum: int) -> None:
+def require_information(fit: Fit, minimum: int) -> None:
     require_clusters(fit, minimum)
-    if undetermined := fit.undetermined:
+    spread = np.sqrt(fit.state.outer_product.diagonal())
+    values, vectors = np.linalg.eigh(fit.state.outer_product / np.maximum(np.outer(spread, spread), 1e-300))
+    flat = [fit.state.integrator.parameters.names[np.abs(vectors[:, 0]).argmax()]] if values[0] < 1e-13 else []
+    if undetermined := fit.undetermined or flat:
         raise NotApplicable(f"the likelihood does not determine `{undetermined[0]}`, so its information is singular")
 
 
@@ -53,7 +56,7 @@ class EntryTest(Test):
 
     def __init__(self, fit: Fit, entries: Entries, sandwich: bool) -> None:
         self.rows, self.columns = entry_positions(fit, entries)
-        _require_information(fit, len(self.rows) + 2)
+        require_information(fit, len(self.rows) + 2)
         self.inverse = fit.state.inverse_information if sandwich else None
 
     def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
@@ -103,25 +106,28 @@ class Set(Check):
         return EntryTest(fit, self.entries, sandwich=True)
 
 
-def _inverse_root(information: np.ndarray) -> np.ndarray:
+def inverse_root(information: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.abs(information.diagonal()))
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     return (vectors / np.sqrt(np.abs(values))) @ vectors.T / scale
 
 
-class _White(Test):
-    """Each fit's discrepancies are measured against its own information, so that refits are comparable."""
+def relative_discrepancy(state: State) -> np.ndarray:
+    """B − J in units of the state's own information, which makes refits comparable with each other."""
+    root = inverse_root(state.information)
+    return root @ (state.outer_product - state.information) @ root.T
 
+
+class _White(Test):
     def __init__(self, fit: Fit) -> None:
-        self.root = _inverse_root(fit.state.information)
+        self.root = inverse_root(fit.state.information)
         self.triangle = np.tril_indices(fit.n_params)
 
     def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
         return (self.root @ discrepancies(state) @ self.root.T)[:, *self.triangle]
 
     def mean(self, state: State) -> np.ndarray:
-        root = _inverse_root(state.information)
-        return (root @ (state.outer_product - state.information) @ root.T)[self.triangle]
+        return relative_discrepancy(state)[self.triangle]
 
 
 @dataclass(frozen=True)
@@ -131,7 +137,7 @@ class White(Check):
     name: ClassVar[str] = "white"
 
     def bind(self, fit: Fit) -> Test:
-        _require_information(fit, fit.n_params + 2)
+        require_information(fit, fit.n_params + 2)
         if fit.n_params > MAX_WHITE_PARAMETERS:
             raise NotApplicable(f"it is limited to {MAX_WHITE_PARAMETERS} parameters, and there are {fit.n_params}")
         return _White(fit)
@@ -170,7 +176,7 @@ class DeterminantLog(Check):
     name: ClassVar[str] = "determinant_log"
 
     def bind(self, fit: Fit) -> Test:
-        _require_information(fit, fit.n_params + 2)
+        require_information(fit, fit.n_params + 2)
         if fit.n_params < 2:
             raise NotApplicable("it needs two parameters or more")
         return _Determinant(fit, self.name.removeprefix("determinant_"))

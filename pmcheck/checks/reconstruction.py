@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from pmcheck.checks.base import Check, NotApplicable, Test
-from pmcheck.checks.information import _require_information
+from pmcheck.checks.information import require_information
 from pmcheck.checks.rows import RowLaw, inputs_without_effects, most_within, row_values
 from pmcheck.checks.subgroups import coarsened, log_below, partition
 from pmcheck.errors import DataError, UnsupportedModelError
@@ -242,7 +242,7 @@ class Reconstruction(Check):
             raise DataError(f"threshold must be a finite number, not {self.threshold!r}.")
 
     def bind(self, fit: Fit) -> ReconstructionTest:
-        _require_information(fit, fit.n_params + 2)
+        require_information(fit, fit.n_params + 2)
         h = fit.hierarchy
         if h.structure != "clustered":
             raise NotApplicable("it needs rows that share all of their cluster's effects, and the effects are nested")

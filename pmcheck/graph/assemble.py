@@ -43,7 +43,11 @@ def _grouping(blocks: Sequence[Rows], effects: Sequence[Random], links: np.ndarr
         if not sum(map(len, rows)):
             raise UnsupportedModelError(f"No observed variable depends on `{effects[0].name}`.")
         n_rows = sum(block.size for block in blocks)
-        found = group(effects, [v.kind in NORMAL for v in effects], n_rows, *map(np.concatenate, (rows, latents)))
+        arguments = effects, [v.kind in NORMAL for v in effects], n_rows, np.concatenate(rows), np.concatenate(latents)
+        found = group(*arguments, by_axis=False)
+        if found.structure == "nested" and any(v.start.ndim > 1 for v in effects):
+            vectors = group(*arguments, by_axis=True)  # a few cells in each cluster make one short vector
+            found = vectors if vectors.structure == "clustered" and vectors.index.shape[1] <= 6 else found
         if found.structure == "clustered":
             break
     if (

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.variables import Random, Variables
 
-NORMAL = ("Normal", "ZeroSumNormal", "MvNormal", "PrecisionMvNormal")
+NORMAL = ("Normal", "ZeroSumNormal", "MvNormal", "PrecisionMvNormal", "LogNormal")
 _DEPENDENT = {
     "RandomWalk": "a random walk",
     "AutoRegressive": "an autoregressive series",
@@ -52,8 +52,8 @@ def standardised(effect: Random, z: Variable) -> Variable:
     if effect.kind == "ZeroSumNormal":
         return effect.law.owner.inputs[2] * z
     mean, spread = effect.arguments[-2:]
-    if effect.kind == "Normal":
-        return mean + spread * z
+    if effect.kind in ("Normal", "LogNormal"):
+        return mean + spread * z if effect.kind == "Normal" else pt.exp(mean + spread * z)
     root = square_root(pt.linalg.inv(spread) if effect.kind == "PrecisionMvNormal" else spread)
     return mean + (root * z[..., None, :]).sum(-1)
 
@@ -111,7 +111,7 @@ def _detect(variables: Variables, roots: Sequence[Variable], candidates: Sequenc
         for v in candidates
         if v.start.size > 1 and not v.kind.startswith("LKJ")
     }
-    hyper = {p for parents in governors.values() for p in parents if p.kind not in NORMAL}
+    hyper = {p for parents in governors.values() for p in parents if p.kind not in NORMAL or p.kind == "LogNormal"}
     return [v for v, parents in governors.items() if parents and v not in hyper]
 
 
@@ -136,11 +136,12 @@ def find_effects(variables: Variables, names: Sequence[str] | str | None) -> lis
             )
     effects = _detect(variables, roots, candidates) if names is None else _named(variables, candidates, names)
     if not effects:
-        arrays = [v.name for v in candidates if v.start.size > 4]
+        arrays = [v.name for v in sorted(candidates, key=lambda v: v.start.size) if v.start.size > 4]
         hint = f" To treat a fixed-scale array as one, pass effects={arrays[-1:]}." if arrays else ""
+        among = ", ".join(f"`{v.name}`" for v in candidates) or "its variables"
         raise UnsupportedModelError(
-            f"The model has no random effect: no array among {', '.join(f'`{v.name}`' for v in candidates) or 'its variables'}"
-            f" has a spread that a shared free parameter governs.{hint}"
+            f"The model has no random effect: no array among {among} has a spread that a shared free parameter "
+            f"governs.{hint}"
         )
     for v in effects:
         if v.kind in ("MvNormal", "PrecisionMvNormal") and np.prod(v.start.shape[:-1]) == 1:
@@ -150,7 +151,7 @@ def find_effects(variables: Variables, names: Sequence[str] | str | None) -> lis
             )
         if v.kind not in NORMAL and getattr(v.law.owner.op, "ndim_supp", 0):
             raise UnsupportedModelError(f"`{v.name}` is a multivariate effect that is not normal ({v.kind}).")
-        if v.kind in NORMAL and v.transformed and v.kind != "ZeroSumNormal":
+        if v.kind in NORMAL and v.kind != "ZeroSumNormal" and v.transformed != (v.kind == "LogNormal"):
             raise UnsupportedModelError(f"`{v.name}` has a transform that changes its law, so it is not exchangeable.")
     return effects
 

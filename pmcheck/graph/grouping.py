@@ -41,12 +41,16 @@ def _determines(groups: np.ndarray, values: np.ndarray) -> bool:
     return not len(groups) or bool((_first(values, groups, groups.max() + 1)[groups] == values).all())
 
 
-def _split(variable: Random, rows: np.ndarray, elements: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
+def _split(
+    variable: Random, rows: np.ndarray, elements: np.ndarray, by_axis: bool
+) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
     """The axes that index clusters, and each element's level on those and its column on the others."""
     shape = variable.start.shape
     axes = range(len(shape))
     options = [tuple(axes), *(tuple(a for a in axes if a != left) for left in axes if len(shape) > 2)]
     options += [(a,) for a in sorted(axes, key=lambda a: -shape[a]) if shape[a] > 1]
+    if by_axis and len(options) > 1:
+        options = options[1:]
     if variable.kind.endswith("MvNormal"):
         options = [tuple(axes[:-1])]
     positions = np.indices(shape).reshape(len(shape), -1)
@@ -85,9 +89,17 @@ def _components(index: np.ndarray, level_of: np.ndarray) -> np.ndarray:
 
 
 def group(
-    variables: Sequence[Random], normal: Sequence[bool], n_rows: int, rows: np.ndarray, latents: np.ndarray
+    variables: Sequence[Random],
+    normal: Sequence[bool],
+    n_rows: int,
+    rows: np.ndarray,
+    latents: np.ndarray,
+    by_axis: bool,
 ) -> Grouping:
-    """Arrange the (row, latent) pairs, where latents number the effects' elements end to end."""
+    """Arrange the (row, latent) pairs, where latents number the effects' elements end to end.
+
+    Each element of a matrix of effects is a level of its own if rows allow that, unless `by_axis` is set.
+    """
     n_latents = sum(v.start.size for v in variables)
     pairs = np.sort(rows * n_latents + latents)
     rows, latents = np.divmod(pairs[np.r_[True, pairs[1:] != pairs[:-1]]], n_latents)
@@ -98,7 +110,7 @@ def group(
         size = variable.start.size
         own = (latents >= offset) & (latents < offset + size)
         at, elements = rows[own], latents[own] - offset
-        axes, level, column = _split(variable, at, elements)
+        axes, level, column = _split(variable, at, elements, by_axis)
         other = [labels for a, labels in enumerate(variable.labels) if a not in axes]
         names, slot_names, first_slot = element_labels(variable.name, other), [], len(columns)
         for c in np.unique(column[elements]):

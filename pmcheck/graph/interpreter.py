@@ -13,6 +13,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
+from scipy import sparse
 
 from pmcheck.graph.program import RELABELLING, inlined, leaf_value, runner
 from pmcheck.graph.scalar_ops import scalar_node
@@ -85,6 +86,8 @@ class Interpreter:
         values = [self.value(v) for v in node.inputs]
         if not any(isinstance(v, Tensor) for v in values):
             return runner(node)(*values)
+        if any(map(sparse.issparse, values)):
+            raise Unreadable("it uses a sparse matrix; index the effects by cluster instead")
         x, sealed = values[0], node.outputs[0] in self.sealed
         if isinstance(op, Elemwise):
             return [self._elementwise(node, values, sealed)]
@@ -246,8 +249,6 @@ class Interpreter:
         name = type(op).__name__
         if name in ("Dot", "Dot22", "BatchedDot"):
             return self._dot(*tensors)
-        if name in ("StructuredDot", "SparseDot"):
-            raise Unreadable("it multiplies by a sparse matrix; index the effects by cluster instead")
         operations = {"Cholesky": matrices.cholesky, "Det": matrices.determinant, "PosDefMatrix": matrices.is_positive}
         inverses = ("MatrixInverse", "Solve", "SolveTriangular")
         if name not in operations and name not in inverses:

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmcheck.errors import DataError, IdentifiabilityWarning, UnsupportedModelError
+from pmcheck.errors import DataError, IdentifiabilityWarning, PmcheckError, UnsupportedModelError
 from pmcheck.graph import naming, verify
 from pmcheck.graph.assemble import assemble
 from pmcheck.graph.correlated import correlated_rows, sorted_correlation
@@ -51,7 +51,9 @@ def _reading(name: str) -> Iterator[None]:
         yield
     except Unreadable as error:
         raise UnsupportedModelError(f"pmcheck cannot use `{name}`: {error}.") from None
-    except (NotImplementedError, RecursionError) as error:
+    except PmcheckError:
+        raise
+    except (NotImplementedError, RecursionError, ValueError, TypeError, LookupError) as error:
         raise UnsupportedModelError(f"pmcheck cannot read the density of `{name}`: {error}") from error
 
 

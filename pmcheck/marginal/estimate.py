@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmcheck.errors import DataError, UnsupportedModelError
-from pmcheck.graph.hierarchy import Hierarchy
+from pmcheck.graph.hierarchy import Hierarchy, thetas
 from pmcheck.marginal.correlated import Correlated
 from pmcheck.marginal.gram import Gram, error_law
 from pmcheck.marginal.integrator import Integrator
@@ -133,7 +133,7 @@ def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estima
         # Under separation Newton's steps stay long while the gain vanishes. At a maximum they vanish with it.
         if (np.abs(scaled_inverse(hessian) @ gradient) < 20 * objective.integrator.steps(theta, sample)).all():
             return Estimate(objective, optimum, theta)
-    edge = np.flatnonzero(bounded & (np.abs(hessian.diagonal()) < 1e-3))
+    edge = np.flatnonzero(bounded & (np.abs(hessian.diagonal()) < 1e-3) & hessian.any(axis=0))
     restart = theta.copy()
     for j in edge:
         for sign in (1.0, -1.0):
@@ -158,9 +158,25 @@ def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estima
         elif drops[0] < 0.01 and not bounded[involved].all():
             infinite.update(involved[~bounded[involved]])
     if edge.size:  # a correlation has no meaning once one of its variances is zero
-        idle = {j for j in collinear | infinite if j not in objective.integrator.hierarchy.fixed_effects}
+        fixed = objective.integrator.hierarchy.fixed_effects
+        idle = {j for j in collinear | infinite if j not in fixed and hessian[j].any()}
         edge, collinear, infinite = np.array(sorted({*edge, *idle})), collinear - idle, infinite - idle
     return Estimate(objective, optimum, restart, *(tuple(map(int, sorted(s))) for s in (edge, infinite, collinear)))
+
+
+def _short_of_the_edge(found: Estimate, sample: Sample) -> Estimate:
+    """A negative binomial's shape, say, has scores that drown in rounding error on its way to infinity. Such a
+    parameter is brought back for as long as that costs next to nothing. An effect's scale is safe at zero."""
+    h, theta = found.objective.integrator.hierarchy, found.optimum.theta.copy()
+    scales = {v for c, slot in zip(h.coefficients, h.slot, strict=True) if slot >= 0 for v in c.variables}
+    for j in (j for j in found.boundary if j < len(h.parameters) and thetas(j + 1)[j] not in scales):
+        step = 0.5 * np.sign(found.restart[j] - theta[j]) * np.eye(len(theta))[j]
+        while (
+            step @ (found.restart - theta) > 0
+            and found.objective.value(theta + step, sample) > found.optimum.value - 2e-4
+        ):
+            theta += step
+    return dataclasses.replace(found, optimum=dataclasses.replace(found.optimum, theta=theta))
 
 
 def _require_smooth(objective: Objective, sample: Sample, theta: np.ndarray) -> None:
@@ -169,15 +185,15 @@ def _require_smooth(objective: Objective, sample: Sample, theta: np.ndarray) -> 
     Many smooth densities branch for the sake of accuracy, so one that branches is compared with differences.
     """
     h = objective.integrator.hierarchy
-    if not has_branches(h.tail, h.channels[: h.n_latent_channels]):
+    if not has_branches(h.tail, h.channels[: h.n_latent_channels], ("abs", "floor", "lt", "le")):
         return
     hessian = objective(theta, sample, True).hessian
     if hessian is None or not np.isfinite(hessian).all():
         return
-    size = np.abs(hessian.diagonal())
-    move = np.where(size > 0.1, 0.1 * np.cos(np.arange(len(theta))) / np.sqrt(size), 0)
-    values = [objective.value(theta + k * move, sample) for k in (-1, 0, 1)]
-    if abs((values[0] - 2 * values[1] + values[2]) / (move @ hessian @ move) - 1) > 0.25:
+    steps = np.minimum(0.1 / np.sqrt(np.abs(hessian.diagonal())), 500 * objective.integrator.steps(theta, sample))
+    sides = np.array([objective.value(theta + d, sample) + objective.value(theta - d, sample) for d in np.diag(steps)])
+    differenced, claimed = sides - 2 * objective.value(theta, sample), hessian.diagonal() * steps**2
+    if (np.isfinite(sides) & (np.abs(differenced - claimed) > 0.25 * np.abs(claimed) + 1e-3)).any():
         names = ", ".join(f"`{o.name}`" for o in objective.integrator.hierarchy.simulator.observed)
         raise UnsupportedModelError(
             f"The density of {names} or of its effects has a kink or a jump, so scores and Hessians would be wrong."
@@ -224,9 +240,9 @@ def _solve(objective: Objective, sample: Sample, start: np.ndarray | None) -> Es
                 break
             objective, again = _settled(objective, sample, again)
             estimate = _diagnosed(objective, sample, again)
-        if not (estimate.infinite or estimate.collinear):
+        if not estimate.infinite:
             _require_smooth(objective, sample, estimate.restart)
-    return estimate
+        return _short_of_the_edge(estimate, sample)
 
 
 def estimate(integrator: Integrator, sample: Sample, estimator: str, start: np.ndarray | None = None) -> Estimate:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 
 from pmcheck.symbolic.expr import ONE, ZERO, External, Node, apply, exp, log, switch, total, walk
 
@@ -90,9 +90,9 @@ def with_derivatives(root: Node, variables: Sequence[Node]) -> list[Node]:
     return [root, *gradient, *(h for i, v in enumerate(variables) for h in derivative(gradient[: i + 1], v))]
 
 
-def has_branches(root: Node, variables: Sequence[Node]) -> bool:
+def has_branches(root: Node, variables: Sequence[Node], ops: Container[str] = STEPS | {"abs"}) -> bool:
     """Whether `root` takes an absolute value of, or compares, anything that depends on `variables`."""
-    return any(node.op in STEPS | {"abs"} and not node.variables.isdisjoint(variables) for node in walk([root]))
+    return any(node.op in ops and not node.variables.isdisjoint(variables) for node in walk([root]))
 
 
 def is_quadratic(root: Node, variables: Sequence[Node]) -> bool:
