@@ -97,7 +97,9 @@ class Swapped(Quadrature):
         other.held = tuple(held)
         return other
 
-    def without_held(self, value: float, gradient: np.ndarray, hessian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def without_held(
+        self, value: float, gradient: np.ndarray, hessian: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         for j in (self.n_own + k for k in self.held):
             gradient[j] = hessian[j] = hessian[:, j] = 0
         return value, gradient, hessian

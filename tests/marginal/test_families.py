@@ -49,7 +49,9 @@ def grid_of(name, params):
     mass = stats.norm.pdf(u) * step
     if name.startswith("snp"):
         a = params.filter(like="re_coefficient")
-        mass = mass * sum(c * special.eval_hermitenorm(n, u) / special.factorial(n) ** 0.5 for n, c in enumerate(a)) ** 2
+        mass = (
+            mass * sum(c * special.eval_hermitenorm(n, u) / special.factorial(n) ** 0.5 for n, c in enumerate(a)) ** 2
+        )
         return (u - mass @ u) / np.sqrt(mass @ u**2 - (mass @ u) ** 2), mass
     if name.startswith(("mixture", "npmle")):
         weights, means, sds = (params.filter(like=f"re_{key}").to_numpy() for key in ("weight", "mean", "sd"))

@@ -33,7 +33,9 @@ def test_the_sensitivity_table(toenail):
     rows, params = toenail.sensitivity.loc["at 12"], toenail.fits["mixture(3)"].params
     np.testing.assert_allclose(rows.loc["normal"], [-2.05, 0.885, 0], atol=3e-3)
     value = params["beta[treat]"] + 12 * params["beta[treat:month]"]
-    np.testing.assert_allclose(rows.loc["mixture(3)", ["estimate", "shift"]], [value, (value + 2.05) / 0.885], atol=5e-3)
+    np.testing.assert_allclose(
+        rows.loc["mixture(3)", ["estimate", "shift"]], [value, (value + 2.05) / 0.885], atol=5e-3
+    )
     assert rows.loc["mixture(3)", "shift"] > 0.5
     pd.testing.assert_frame_equal(rows, toenail.sensitivity.loc["weights"])
     assert toenail.sensitivity.loc[("beta[Intercept]", "mixture(2)")].isna().all()

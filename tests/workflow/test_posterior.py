@@ -28,7 +28,9 @@ def small(y=Y):
 
 
 def posterior_of(**values):
-    return inference_data({"posterior": xr.Dataset({k: (["chain", "draw"], np.reshape(v, (4, -1))) for k, v in values.items()})})
+    return inference_data(
+        {"posterior": xr.Dataset({k: (["chain", "draw"], np.reshape(v, (4, -1))) for k, v in values.items()})}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +120,9 @@ def test_to_model_keeps_the_users_model_and_has_the_family(name):
         (logp,) = values_at_start(model, [pm.logp(model["re_z"], z, warn_rvs=False)])
         np.testing.assert_allclose(logp, np.log(law.pdf(eta, z.T)))
     elif name in ("exponential", "snp(2)"):
-        np.testing.assert_allclose(z, law.from_scores(eta, model.rvs_to_initial_values[model["re_base"]].T).T, atol=0.03)
+        np.testing.assert_allclose(
+            z, law.from_scores(eta, model.rvs_to_initial_values[model["re_base"]].T).T, atol=0.03
+        )
 
 
 def test_to_model_with_correlated_effects(formula_fit):
@@ -146,7 +150,9 @@ def test_bambis_posterior_is_centred_again(dataset):
     model.build()
     fit = pmcheck.fit(model)
     draws = fit.to_arviz(10, random_seed=1)
-    posterior = xr.Dataset({name: array for name, array in draws["posterior"].data_vars.items() if "offset" not in name})
+    posterior = xr.Dataset(
+        {name: array for name, array in draws["posterior"].data_vars.items() if "offset" not in name}
+    )
     posterior["Intercept"] = posterior["Intercept"] - 4.5 * posterior["Days"]
     idata = inference_data({"posterior": posterior.assign_attrs(modeling_interface="bambi")})
     for given in model, fit:
