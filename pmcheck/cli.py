@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ast
+import atexit
 import contextlib
+import gc
 import io
 import json
 import re
@@ -219,4 +221,6 @@ def study(
 
 
 def main() -> None:
+    gc.set_threshold(200_000)  # imports make a million objects that stay, and searching them takes a tenth of the run
+    atexit.register(gc.freeze)
     app(prog_name="pmcheck")

@@ -20,8 +20,8 @@ MODELS = {
 }
 
 
-def design(case="I", clusters=100):
-    """`case` is correct, I, II, III, IVa or IVb."""
+def design(case="I", clusters=100, test="asest_published"):
+    """`case` is correct, I, II, III, IVa or IVb. `test` may also be asest."""
     d = layout(clusters, np.linspace(0, 3, 7))
     d = d.assign(square=d.t**2)
     g, t = d.cluster.to_numpy(), d.t.to_numpy()
@@ -30,5 +30,5 @@ def design(case="I", clusters=100):
     errors = np.sqrt(0.404) * autoregressive(clusters, 7, 0.9 if case in ("IVa", "IVb") else 0.0)
     with pm.Model() as truth:
         pm.Deterministic("y", 2.451 + 1.390 * t + 0.548 * t**2 + effects + errors)
-    options = {"tests": ["asest", "asest_published"], "bootstrap": "warp", "n_datasets": 10_000}
-    return cell(MODELS[case], d, "gaussian", truth, **options)
+    options = {"bootstrap": "warp", "large_sample": False} if test == "asest_published" else {}
+    return cell(MODELS[case], d, "gaussian", truth, tests=test, n_datasets=10_000, **options)

@@ -180,17 +180,24 @@ def lin_3(run):
 
 
 def angel_cases(run):
-    columns = [("asest_published", "published"), ("asest_published", "warp-speed"), ("asest", "large-sample")]
-    yield ["case", "clusters", "as published", "with the bootstrap", "`asest`", "left out"]
-    for case, clusters in itertools.product(angel.MODELS, (25, 100, 400)):
-        study = run(angel.design, case, clusters)
-        yield [case, clusters, *(rate(row(study, *column)) for column in columns), failed(study)]
+    counts = (25, 50, 100)
+    yield ["case", *(f"as published, {n}" for n in counts), *(f"bootstrap, {n}" for n in counts)]
+    for case in angel.MODELS:
+        studies = [run(angel.design, case, clusters) for clusters in counts]
+        yield [case, *(rate(row(s, "asest_published", how)) for how in ("published", "warp-speed") for s in studies)]
+
+
+def angel_asest(run):
+    counts = (25, 50, 100)
+    yield ["case", *(f"`asest`, {n}" for n in counts)]
+    for case in angel.MODELS:
+        yield [case, *(rate(row(run(angel.design, case, n, "asest"), "asest", "large-sample")) for n in counts)]
 
 
 TABLES = {
     table.__name__: table
     for table in (
         sizes_without_refits, sizes_with_refits, power, shapiro_wilk, alonso_2, alonso_3, drikvandi_1, drikvandi_2,
-        huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases,
+        huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases, angel_asest,
     )
 }  # fmt: skip

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import stats
 
 WEIGHTS = {
     "shape": 4.0, "gradient": 2.0, "white": 0.5,
@@ -22,7 +21,8 @@ def smallest_p(statistics: np.ndarray, weights: np.ndarray, tie_breaks: np.ndarr
     `tie_breaks`, which holds large-sample log p-values in the same shape.
     """
     filled = np.where(np.isnan(statistics), -np.inf, statistics)
-    log_p = np.log(stats.rankdata(-filled, "max", axis=0) / len(filled))
+    smaller = np.column_stack([np.searchsorted(np.sort(column), column) for column in filled.T])
+    log_p = np.log(1 - smaller / len(filled))
     if tie_breaks is not None:
         # Rank 1 says only that p is below 1 / (1 + replicates): there the large-sample value says by how much.
         top = log_p < math.log(1.5 / len(filled))

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import integrate, optimize, special
+from scipy import special
+
+STEP = 0.02
 
 
 def log_weighted_sf(x: float, weights: np.ndarray) -> float:
@@ -20,25 +22,18 @@ def log_weighted_sf(x: float, weights: np.ndarray) -> float:
         return 0.0 if x <= 0 else -math.inf
     x, w = x / weights.max(), weights[weights > 0] / weights.max()
 
-    def exponent(s: complex) -> complex:
-        return complex(-0.5 * np.log(1 - 2 * w * s).sum() - s * x - np.log(s))
-
-    def slope(s: float) -> float:
-        return float((w / (1 - 2 * w * s)).sum() - x - 1 / s)
-
-    if slope(0.5 - 1e-15) < 0:
-        return -x / 2
-    c = optimize.brentq(slope, 1e-12, 0.5 - 1e-15, xtol=1e-16)
+    # The saddle point is where the exponent's slope vanishes. That slope rises from −∞ to ∞ between 0 and ½.
+    low, high = 0.0, 0.5 - 1e-15
+    for _ in range(55):
+        c = (low + high) / 2
+        low, high = (c, high) if (w / (1 - 2 * w * c)).sum() < x + 1 / c else (low, c)
     width = 1 / math.sqrt((2 * (w / (1 - 2 * w * c)) ** 2).sum() + 1 / c**2)
-    top, bend = exponent(c).real, min(0.25, 1 / math.sqrt(len(w)))
-
-    def integrand(v: float) -> float:
-        t, dt = math.sinh(v), math.cosh(v)
-        s = c + width * complex(bend * (dt - 1), t)
-        return float((np.exp(exponent(s) - top) * complex(bend * t, dt)).imag)
-
-    area = integrate.quad(integrand, 0, 45, points=(1, 2, 4, 8, 16), limit=400, epsabs=1e-11, epsrel=1e-10)[0]
-    return min(0.0, top + math.log(width * area / math.pi))
+    bend = min(0.25, 1 / math.sqrt(len(w)))
+    v = np.arange(0, min(45, math.acosh(1 + 50 / (x * width * bend)) + 1), STEP)
+    s = c + width * (bend * (np.cosh(v) - 1) + 1j * np.sinh(v))
+    exponent = -0.5 * np.log(1 - 2 * w * s[:, None]).sum(axis=1) - s * x - np.log(s)
+    heights = (np.exp(exponent - exponent[0]) * (bend * np.sinh(v) + 1j * np.cosh(v))).imag
+    return min(0.0, exponent[0].real + math.log(width * STEP * (heights.sum() - heights[0] / 2) / math.pi))
 
 
 def log_sf(x: float, df: int) -> float:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev
 from scipy import special
-from scipy.stats import qmc
 
 from pmcheck.checks.base import Check, NotApplicable, Test, informed_slots, require_clusters
 from pmcheck.checks.chisquare import log_weighted_sf
@@ -29,7 +29,7 @@ def unit_levels(count: int, dimensions: int) -> np.ndarray:
     if dimensions == 1:
         return ((np.arange(count) + 0.5) / count)[None]
     power = math.ceil(math.log2(count))
-    return qmc.Sobol(dimensions, scramble=False).random_base2(power).T + 0.5 / 2**power
+    return scipy.stats.qmc.Sobol(dimensions, scramble=False).random_base2(power).T + 0.5 / 2**power
 
 
 class Ratios:
@@ -195,7 +195,8 @@ def gradient_curve(fit: Fit, points: int = 301) -> GradientCurve:
     else:
         levels = np.full((len(slots), 41**2), 0.5)
         levels[:2] = np.reshape(np.meshgrid(*[special.ndtr(np.linspace(-2.5, 2.5, 41))] * 2), (2, -1))
-        z = state.integrator.quantiles(state.theta, state.sample, levels)
+        declared = not h.observed.all()  # such effects are not standardised
+        z = state.integrator.quantiles(state.theta, state.sample, levels) if declared else special.ndtri(levels)
     ratios, first, second, peaks = Ratios(state, z), 0.0, 0.0, []
     for part in ratios.parts(state, z):
         r = ratios(part, z)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import interpolate, special, stats
+import scipy
+from scipy import special
 
 from pmcheck.errors import DataError
 from pmcheck.families.base import Family, Law, WarpedLaw, require_between
@@ -46,7 +47,7 @@ class Tabulated(WarpedLaw):
     def pdf(self, eta: np.ndarray, z: np.ndarray) -> np.ndarray:
         slope = np.gradient(self.values[1:-1], SCORES)
         kept = slope > 1e-7
-        density = stats.norm.pdf(SCORES[kept]) / slope[kept]
+        density = scipy.stats.norm.pdf(SCORES[kept]) / slope[kept]
         return np.interp(z, self.values[1:-1][kept], density, left=0, right=0).prod(axis=0)
 
 
@@ -57,7 +58,7 @@ def _from_scipy(lower: Callable[..., Any], upper: Callable[..., Any]) -> np.ndar
     kept = np.isfinite(x)
     if x.shape != u.shape or not kept[np.abs(u) < 6].all():
         raise DataError("The distribution for the effects must have valid parameters and finite quantiles.")
-    return interpolate.CubicSpline(u[kept], x[kept])(SCORES.clip(u[kept][0], u[kept][-1]))
+    return scipy.interpolate.CubicSpline(u[kept], x[kept])(SCORES.clip(u[kept][0], u[kept][-1]))
 
 
 def _edge(law: ScalarLaw, inside: float, step: float) -> float:
@@ -143,7 +144,7 @@ class ChiSquare(_Fixed):
         return "chisquare", [f"{self.df:g}"]
 
     def _quantiles(self) -> np.ndarray:
-        return _from_scipy(stats.chi2(self.df).ppf, stats.chi2(self.df).isf)
+        return _from_scipy(scipy.stats.chi2(self.df).ppf, scipy.stats.chi2(self.df).isf)
 
 
 @dataclass(frozen=True)
@@ -190,7 +191,7 @@ class Distribution(_Fixed):
         given = self.distribution
         if is_pymc_law(given):
             return _from_pymc(ScalarLaw(given))
-        old = isinstance(getattr(given, "dist", given), stats.rv_continuous)
+        old = isinstance(getattr(given, "dist", given), scipy.stats.rv_continuous)
         if not old and not (hasattr(given, "iccdf") and not any("Discrete" in c.__name__ for c in type(given).__mro__)):
             raise DataError(
                 "re_family must be a name, an object from pmcheck.families, or a continuous distribution such as "

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.hierarchy import Hierarchy, thetas
@@ -34,7 +34,7 @@ def _own_density(h: Hierarchy, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
         rows = h.correlation.partners[first][h.correlation.partners[first] >= 0]
         covariance = values[h.correlation.entry[rows, : len(rows)]]
         try:
-            density[first] = stats.multivariate_normal.logpdf(h.data[rows, 0], u[0, rows], covariance)
+            density[first] = scipy.stats.multivariate_normal.logpdf(h.data[rows, 0], u[0, rows], covariance)
         except (ValueError, np.linalg.LinAlgError):
             density[first] = -np.inf
     return density

@@ -27,6 +27,8 @@ from pmcheck.marginal.swapped import Swapped
 from pmcheck.symbolic.derivative import LOG_ROOT_TWO_PI
 from pmcheck.symbolic.expr import evaluate
 
+JUMPS = (-0.7, 0.7)
+"""In standard deviations of the effect."""
 MAX_GAP = 4.0
 """NUTS cannot carry an effect between components that are further apart than this many of their standard deviations."""
 
@@ -59,7 +61,7 @@ def to_model(fit: Fit) -> pm.Model:
     return model
 
 
-_NAMES = {SHAPE, "re_z", "re_normal", "re_base", "re_component"}
+_NAMES = {SHAPE, "re_z", "re_normal", "re_base", "re_component", "re_density"}
 
 
 def _places(h: Hierarchy) -> np.ndarray:
@@ -90,8 +92,8 @@ def _latents(integrator: Swapped, theta: np.ndarray, z: np.ndarray, replaced: li
     changed, columns = start[:, integrator.slots], list(integrator.slots)
     if isinstance(law, Tabulated):
         values = _through_table(law, changed)
-    elif isinstance(law, DensityLaw) and law.has_zeros and law.dimensions == 1:
-        values = _through_quantiles(law, eta, shape, changed)
+    elif isinstance(law, DensityLaw) and law.has_zeros:
+        values = _with_jumps(law, shape, changed)
     elif isinstance(law, MixtureLaw) and _apart(law, eta):
         values = _labelled(law, eta, shape, changed)
     else:
@@ -112,17 +114,17 @@ def _through_table(law: Tabulated, start: np.ndarray) -> Variable:
     return pm.Deterministic("re_z", values[below] + (position - below) * (values[below + 1] - values[below]))
 
 
-def _through_quantiles(law: DensityLaw, eta: np.ndarray, shape: Variable, start: np.ndarray) -> Variable:
-    """NUTS cannot carry an effect across a zero of its density, so it moves the effect's normal score instead."""
-    grid = np.linspace(-7, 7, 201)
-    known = {e: shape[j] for j, e in enumerate(etas(len(eta)))} | {latents(1)[0]: pt.constant(grid)}
-    density = pt.exp(to_tensors([law.log_density], known)[0])
-    mass = (density[1:] + density[:-1]) / (density[1:] + density[:-1]).sum() + 1e-300
-    u = pm.Normal("re_base", shape=start.shape, initval=law.normal_scores(eta, start.T).T.clip(-4, 4))
-    level, ends = pm.math.invprobit(u), pt.cumsum(mass)
-    cell = (ends[:-1] < level[..., None]).sum(axis=-1)
-    within = pt.clip(1 - (ends[cell] - level) / mass[cell], 0, 1)
-    return pm.Deterministic("re_z", grid[0] + (cell + within) * (grid[1] - grid[0]))
+def _with_jumps(law: DensityLaw, shape: Variable, start: np.ndarray) -> Variable:
+    """NUTS cannot carry an effect across a zero of its density. So the effect is a continuous part plus a discrete
+    shift, of which only the sum has a law, and a Gibbs step on the shift jumps across."""
+    shifts = np.vstack([np.zeros(law.dimensions), *(step * np.eye(law.dimensions) for step in JUMPS)])
+    uniform = np.full(len(shifts), 1 / len(shifts))
+    label = pm.Categorical("re_component", p=uniform, shape=len(start), initval=np.zeros(len(start), dtype=int))
+    z = pm.Deterministic("re_z", pm.Flat("re_base", shape=start.shape, initval=start) + pt.constant(shifts)[label])
+    known = {e: shape[j] for j, e in enumerate(etas(len(law.start)))}
+    known |= {latent: z[:, i] for i, latent in enumerate(latents(law.dimensions))}
+    pm.Potential("re_density", to_tensors([law.log_density], known)[0])
+    return z
 
 
 def _components(law: MixtureLaw, shape: Variable) -> list[Variable]:

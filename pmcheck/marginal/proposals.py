@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import optimize, special
-from scipy.stats import qmc
+import scipy
+from scipy import special
 
 from pmcheck.families.mixture import Components
 from pmcheck.graph.hierarchy import Hierarchy
@@ -31,7 +31,7 @@ class Rebase:
         target = np.einsum("csr,st->ctr", basis @ h.to_coefficients(theta), change).ravel()
         basis = basis.reshape(len(target), -1)
         with np.errstate(all="ignore"):
-            found = optimize.least_squares(
+            found = scipy.optimize.least_squares(
                 lambda x: basis @ h.to_coefficients(x) - target,
                 theta,
                 lambda x: basis @ h.to_coefficients.derivatives(x)[1],
@@ -97,7 +97,7 @@ def additions(
         bulk = np.linspace(low, high, 81 if integrator.normal_slots else 401)
         points = np.r_[low - np.array([16, 8, 4, 2, 1]), bulk, high + np.array([1, 2, 4, 8, 16])][:, None]
     else:
-        points = 1.7 * special.ndtri(qmc.Sobol(d, scramble=False).random_base2(8) + 0.5 / 256)
+        points = 1.7 * special.ndtri(scipy.stats.qmc.Sobol(d, scramble=False).random_base2(8) + 0.5 / 256)
     shares, gains = np.array([0.2, 0.06, 0.02, 0.005, 1e-3, 2e-4, 3e-5]), np.zeros((7, len(points)))
     for units, part in sample.parts(len(sample.rows) * 2_000_000 // (len(sample) * len(points))):
         excess = ratios(integrator, theta, part, logliks[units], points) - 1

@@ -68,7 +68,9 @@ def _draws(posterior: Any, name: str, shape: tuple[int, ...], source: Any) -> An
 
 def _centre_intercepts(values: dict[str, np.ndarray], bambi_model: Any) -> None:
     """Bambi samples the intercept of centred predictors, and reports that of the predictors as given."""
-    for component in bambi_model.distributional_components.values() if bambi_model.center_predictors else ():
+    renamed = hasattr(bambi_model, "conditional_parameters")  # in the Bambi that goes with PyMC 6
+    components = bambi_model.conditional_parameters if renamed else bambi_model.distributional_components
+    for component in components.values() if bambi_model.center_predictors else ():
         if intercept := component.intercept_term:
             name = intercept.alias or intercept.name
             for term in component.common_terms.values():
