@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,12 +48,19 @@ def table(name):
     return pd.read_csv(found[0]) if found else None
 
 
-def refits(data, formula, family, count):
+def replicates(data, formula, family, count):
+    """Simulated responses, and a function that times our refits to them."""
     fit = pmcheck.fit(pmcheck.from_formula(formula, data, family))
     responses = [fit.simulate(seed) for seed in range(count)]
     fit.refit(responses[0])
+    return fit, responses, lambda: timed(lambda y: fit.refit(y).loglik, responses)
+
+
+def in_turns(*runs, rounds=5):
+    """Each run's result in its fastest round. Taking turns keeps a busy spell from falling on one of them alone."""
     with parallel.one_thread():
-        return fit, responses, *timed(lambda y: fit.refit(y).loglik, responses)
+        results = [[run() for run in runs] for _ in range(rounds)]
+    return [min(column, key=lambda result: result[0]) for column in zip(*results, strict=True)]
 
 
 def wall(*command, **environment):
@@ -63,45 +71,47 @@ def wall(*command, **environment):
 
 def toenail():
     data = table("toenail")
-    fit, responses, _, logliks = refits(data, TOENAIL, "bernoulli", 30)
+    fit, responses, refits = replicates(data, TOENAIL, "bernoulli", 20)
     outcomes = calibrate(fit, choose_checks(None), 1, 0).outcomes
     job = Replicate(fit, {k: o.test for k, o in outcomes.items()}, {k: o.reference for k, o in outcomes.items()}, 0)
-    with parallel.one_thread():
-        ours = timed(job, range(300))[0]
-    work, lme4 = (
-        "toenail: simulate, refit and all default statistics",
-        lme4_fits(data, TOENAIL, "bernoulli", 25, responses[:5]),
-    )
-    row(work, ours, "glmm, refit alone", glmm_fits(data, TOENAIL, "bernoulli", 25, responses), logliks, 0.1)
-    row(work, ours, "lme4, refit alone", lme4, logliks, 0.1)
+    bootstrap = partial(timed, lambda n: parallel.run_all(job, n, "", 1, None, False), [200])
+    (ours, _), glmm = in_turns(bootstrap, partial(glmm_fits, data, TOENAIL, "bernoulli", 25, responses))
+    lme4, logliks = lme4_fits(data, TOENAIL, "bernoulli", 25, responses[:5]), refits()[1]
+    work = "toenail: simulate, refit and all default statistics"
+    row(work, ours / 200, "glmm, refit alone", glmm, logliks, 0.1)
+    row(work, ours / 200, "lme4, refit alone", lme4, logliks, 0.1)
     with tempfile.TemporaryDirectory() as folder:
         demo = wall(sys.executable, "-m", "pmcheck", "check", "models/toenail.py", "--plot", f"{folder}/plot.png")
     row("the demo: 999 refits on all cores, and the plot", demo, "lme4, 30 fits", lme4 and (30 * lme4[0], []))
 
-    def rate(cores):
+    def on(cores):
         start = time.perf_counter()
-        parallel.run_all(job, 1999, "", cores, None, False)
-        return time.perf_counter() - start
+        parallel.run_all(job, 999, "", cores, None, False)
+        return time.perf_counter() - start, []
 
-    row("1999 toenail replicates on two cores", rate(2), "one core", (rate(1), []))
+    (two, _), one = in_turns(partial(on, 2), partial(on, 1), rounds=3)
+    row("999 toenail replicates on two cores", two, "one core", one)
 
 
 def distinct():
     for family in ("bernoulli", "poisson"):
         data = continuous(300, family)
-        _, responses, ours, logliks = refits(data, FORMULA, family, 60)
-        theirs = glmm_fits(data, FORMULA, family, 25, responses[:15])
-        row(f"refit, 300 distinct clusters, {family}", ours, "glmm", theirs, logliks, 0.005)
+        _, responses, refits = replicates(data, FORMULA, family, 20)
+        (ours, logliks), glmm = in_turns(refits, partial(glmm_fits, data, FORMULA, family, 25, responses), rounds=3)
+        row(f"refit, 300 distinct clusters, {family}", ours, "glmm", glmm, logliks, 0.005)
 
 
 def small():
     for name, formula, family, count in (
         ("sleepstudy", "Reaction ~ Days + (Days|Subject)", "gaussian", 1000),
-        ("salamander_mating", "y ~ ws_female*ws_male + (1|female) + (1|male)", "bernoulli", 100),
+        ("salamander_mating", "y ~ ws_female*ws_male + (1|female) + (1|male)", "bernoulli", 60),
     ):
         if (data := table(name)) is not None:
-            _, responses, ours, logliks = refits(data, formula, family, count)
-            row(f"refit, {name}", ours, "glmm", glmm_fits(data, formula, family, 1, responses), logliks, 0.05)
+            fit, responses, _ = replicates(data, formula, family, count)
+            flat = [fit.hierarchy.simulator.flattened(y) for y in responses]  # as the bootstrap holds them
+            refits = partial(timed, lambda y, fit=fit: fit.refit_flat(y).loglik, flat)
+            (ours, logliks), glmm = in_turns(refits, partial(glmm_fits, data, formula, family, 1, responses))
+            row(f"refit, {name}", ours, "glmm", glmm, logliks, 0.05)
             row(f"refit, {name}", ours, "lme4", lme4_fits(data, formula, family, 1, responses[:10]), logliks, 0.05)
 
 
@@ -128,10 +138,15 @@ def large():
 
 def startup():
     command = sys.executable, "-m", "pmcheck", "check", "models/toenail.py", "--bootstrap", "0"
-    bare = min(wall(sys.executable, "-c", "import pymc") for _ in range(3)), []
-    row("`pmcheck check --bootstrap 0`, warm cache", min(wall(*command) for _ in range(3)), "`import pymc`", bare)
-    with tempfile.TemporaryDirectory() as folder:
-        row("the same, cold cache", wall(*command, NUMBA_CACHE_DIR=folder), "`import pymc`", bare)
+
+    def cold():
+        with tempfile.TemporaryDirectory() as folder:
+            return wall(*command, NUMBA_CACHE_DIR=folder), []
+
+    runs = lambda: (wall(sys.executable, "-c", "import pymc"), []), lambda: (wall(*command), []), cold
+    bare, (warm, _), (first, _) = in_turns(*runs, rounds=3)
+    row("`pmcheck check --bootstrap 0`, warm cache", warm, "`import pymc`", bare)
+    row("the same, cold cache", first, "`import pymc`", bare)
 
 
 if __name__ == "__main__":

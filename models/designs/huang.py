@@ -18,11 +18,11 @@ def _effects(case, d, slope):
     }[case]()
 
 
-def _options(case):
+def _options(case, time="t"):
     def published(fit):
         """T², and the t statistic of each parameter."""
         try:
-            test = pmcheck.checks.Reconstruction("t", subgroups=4 if case == "IV" else 2).bind(fit)
+            test = pmcheck.checks.Reconstruction(time, subgroups=4 if case == "IV" else 2).bind(fit)
         except NotApplicable:
             return {}
         each = test.details(fit, np.empty((0, 1)))["estimates"]["p_published"]
@@ -52,7 +52,8 @@ def section5(case="V", beta2=2.0, right=False, clusters=300):
     d = layout(clusters, np.linspace(0, 1, 8))
     d = d.assign(square=d.t**2)
     truth = logistic((-2 + d.z + beta2 * d.square).to_numpy() + _effects(case, d, 2.0))
-    return cell(f"y ~ z + {'square' if right else 't'} + (1 | cluster)", d, "bernoulli", truth, **_options(case))
+    time = "square" if right else "t"
+    return cell(f"y ~ z + {time} + (1 | cluster)", d, "bernoulli", truth, **_options(case, time))
 
 
 design = table2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +14,8 @@ from pmcheck.errors import DataError
 from pmcheck.marginal.fit import Fit
 
 MAX_REPLICATES = 1_000_000
+BATCH_WORK = 300_000
+Measures = dict[str, np.ndarray]
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
@@ -52,13 +55,22 @@ class Replicate:
     thetas: np.ndarray | None = field(default=None)
     """Posterior draws to simulate from, in place of the estimate."""
 
-    def refit(self, rng: np.random.Generator, theta: np.ndarray) -> Fit | None:
+    def _simulated(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray | None:
         try:
             y = self.fit.state.integrator.simulate(theta, rng)
-            other = self.fit.refit_flat(y) if np.isfinite(y).all() else None
         except (ValueError, np.linalg.LinAlgError):  # an extreme draw can leave a distribution's range
             return None
+        return y if np.isfinite(y).all() else None
+
+    def _fitted(self, y: np.ndarray | None) -> Fit | None:
+        try:
+            other = None if y is None else self.fit.refit_flat(y)
+        except (ValueError, np.linalg.LinAlgError):
+            return None
         return other if other and other.converged else None
+
+    def refit(self, rng: np.random.Generator, theta: np.ndarray) -> Fit | None:
+        return self._fitted(self._simulated(rng, theta))
 
     def _measure(self, name: str, fit: Fit | None) -> np.ndarray:
         try:
@@ -66,18 +78,34 @@ class Replicate:
         except (NotApplicable, np.linalg.LinAlgError):
             return np.array([math.nan])
 
-    def __call__(self, r: int) -> dict[str, np.ndarray] | None:
-        rng, theta = stream(self.seed, 1, r), self.fit.state.theta
-        if self.thetas is not None:
-            theta = self.thetas[rng.integers(len(self.thetas))]
+    def _together(self, numbers: Sequence[int]) -> list[Measures | None]:
+        rngs, estimate = [stream(self.seed, 1, r) for r in numbers], self.fit.state.theta
+        thetas = [estimate if self.thetas is None else self.thetas[rng.integers(len(self.thetas))] for rng in rngs]
+        responses = list(map(self._simulated, rngs, thetas))
+        fits = {k: fit for k, fit in enumerate(map(self._fitted, responses)) if fit}
+        if any(test.reads_posterior for test in self.tests.values()):
+            for fit in fits.values():
+                fit.state.prepare()
+        drawn = {}
+        if any(test.uncertain for test in self.tests.values()):
+            spread = self.fit.covariance * (self.thetas is None)
+            for k in fits:
+                drawn[k] = self.refit(rngs[k], rngs[k].multivariate_normal(thetas[k], spread, check_valid="ignore"))
+        results: dict[int, Measures] = {k: {} for k in fits}
+        for name, test in self.tests.items():
+            for k, result in results.items():
+                result[name] = self._measure(name, drawn[k] if test.uncertain else fits[k])
+        return [results.get(k) for k in range(len(numbers))]
+
+    def many(self, numbers: Sequence[int]) -> list[Measures | None]:
+        """Small problems go through each step in batches, which keeps that step's code in the processor's cache."""
+        state = self.fit.state
+        size = int(np.clip(BATCH_WORK / state.integrator.work(state.sample), 1, 13))
         with np.errstate(all="ignore"):
-            fits = {False: self.refit(rng, theta)}
-            if fits[False] is None:
-                return None
-            if any(test.uncertain for test in self.tests.values()):
-                spread = self.fit.covariance * (self.thetas is None)
-                fits[True] = self.refit(rng, rng.multivariate_normal(theta, spread, check_valid="ignore"))
-            return {name: self._measure(name, fits[test.uncertain]) for name, test in self.tests.items()}
+            return [result for k in range(0, len(numbers), size) for result in self._together(numbers[k : k + size])]
+
+    def __call__(self, r: int) -> Measures | None:
+        return self.many([r])[0]
 
 
 def bootstrap_p(statistic: float, replicates: np.ndarray, extreme: int = 0) -> float:

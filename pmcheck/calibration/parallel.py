@@ -49,7 +49,7 @@ def one_thread() -> Any:
 
 def _run(job: Job, chunk: Sequence[int]) -> list[Any]:
     with one_thread():
-        return [job(k) for k in chunk]
+        return job.many(chunk) if hasattr(job, "many") else [job(k) for k in chunk]
 
 
 def _follow_parent() -> None:

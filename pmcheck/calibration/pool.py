@@ -102,12 +102,20 @@ class Reference:
     """For a Euclidean test, the weights of its χ²₁ terms."""
 
     def residual(self, test: Test, state: State) -> np.ndarray:
-        return test.mean(state) - state.sample.mean(state.scores) @ self.regression
+        return test.mean(state) - state.mean_score @ self.regression
 
     def by_group(self, residual: np.ndarray, n: int) -> np.ndarray:
         if self.eigenvalues is not None:
             return np.array([n * np.mean(residual**2)])
-        return np.array([n * np.sum((residual[list(b.group.columns)] @ b.whitening) ** 2) for b in self.blocks])
+        whitening, starts = self._side_by_side
+        return n * np.add.reduceat((residual @ whitening) ** 2, starts)
+
+    @functools.cached_property
+    def _side_by_side(self) -> tuple[np.ndarray, np.ndarray]:
+        """All blocks' whitenings as one matrix, and the column where each starts."""
+        picks = np.eye(self.regression.shape[1])
+        parts = [picks[:, list(block.group.columns)] @ block.whitening for block in self.blocks]
+        return np.hstack(parts), np.cumsum([0] + [part.shape[1] for part in parts[:-1]])
 
     def strongest(self, test: Test, state: State) -> tuple[Group, np.ndarray]:
         """The group with the largest χ², and one Newton step from zero for the parameters that it is the score of."""

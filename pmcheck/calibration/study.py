@@ -153,7 +153,7 @@ class Trial:
             skipped.setdefault(name, "its statistic is undefined here")
             del tests[name]
         n = self._n_replicates if tests else 0
-        results = [result for result in map(Replicate(fit, tests, scaled, seed), range(n)) if result]
+        results = [result for result in Replicate(fit, tests, scaled, seed).many(range(n)) if result]
         failed, values = n - len(results), {}
         for name, test in tests.items():
             replicates = np.array([result[name][0] for result in results])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -49,13 +49,14 @@ class Test:
     """Judge the indicators by their mean square, and not by their inverse covariance."""
     degenerate = "the model's own parameters already account for what it looks for"
     """Why the check is skipped if nothing is left of the indicators once the scores are taken out."""
+    reads_posterior = False
     uncertain = False
     """Draw each replicate's parameters from their normal approximation, and not at the estimate."""
 
     def mean(self, state: State) -> np.ndarray:
         """The indicators' mean in a refit, on the scale that they had in the original fit."""
         assert self.indicators is not None
-        return sum(part.sample.count @ self.indicators(part) for part in pieces(state)) / state.n_clusters
+        return cluster_mean(self.indicators, pieces(state))
 
     def published(self, fit: Fit, statistic: float) -> float:
         """The p-value by the paper's own reference distribution."""
@@ -84,6 +85,14 @@ def pieces(state: State) -> Any:
     """The state in parts small enough to hold an array of rows × nodes for."""
     per_row = state.integrator.work(state.sample) / len(state.sample.rows)
     return state.parts(int(2_000_000 / max(per_row, 25)))
+
+
+def cluster_mean(function: Callable[[State], Any], parts: Iterable[State]) -> np.ndarray:
+    """The mean over clusters of values that are computed piece by piece, with the units on their last axis but one."""
+    total, n = 0.0, 0
+    for part in parts:
+        total, n = total + part.sample.count @ np.asarray(function(part)), n + part.n_clusters
+    return np.asarray(total / n)
 
 
 def require_clusters(fit: Fit, minimum: int = MIN_CLUSTERS) -> None:

@@ -12,7 +12,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from pmcheck.checks.base import Check, Group, NotApplicable, Test, informed_slots, pieces, require_clusters
+from pmcheck.checks.base import (
+    Check,
+    Group,
+    NotApplicable,
+    Test,
+    cluster_mean,
+    informed_slots,
+    pieces,
+    require_clusters,
+)
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.hierarchy import Hierarchy
 from pmcheck.marginal.fit import Fit
@@ -60,6 +69,8 @@ class Directed(Test):
     A refit's indicators are rescaled by the ratio of those, since their spread moves with the estimated variances.
     """
 
+    reads_posterior = True
+
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The indicators and their rough variances, each (units, k)."""
         raise NotImplementedError
@@ -68,7 +79,7 @@ class Directed(Test):
         return self.terms(state)[0]
 
     def _sums(self, state: State) -> np.ndarray:
-        return sum(part.sample.count @ np.array(self.terms(part)) for part in pieces(state)) / state.n_clusters
+        return cluster_mean(self.terms, pieces(state))
 
     def anchored(self, fit: Fit) -> Directed:
         try:

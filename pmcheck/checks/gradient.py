@@ -14,7 +14,7 @@ import scipy
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from pmcheck.checks.base import Check, NotApplicable, Test, informed_slots, require_clusters
+from pmcheck.checks.base import Check, NotApplicable, Test, cluster_mean, informed_slots, require_clusters
 from pmcheck.checks.chisquare import log_weighted_sf
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.naming import loading_matrix
@@ -30,6 +30,13 @@ def unit_levels(count: int, dimensions: int) -> np.ndarray:
         return ((np.arange(count) + 0.5) / count)[None]
     power = math.ceil(math.log2(count))
     return scipy.stats.qmc.Sobol(dimensions, scramble=False).random_base2(power).T + 0.5 / 2**power
+
+
+def _interpolation(z: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Chebyshev knots over the range of `z`, the map from values there to coefficients, and from those to `z`."""
+    middle, half, knots = (z.max() + z.min()) / 2, np.ptp(z) / 2 + 1e-300, chebyshev.chebpts1(degree)
+    weights = chebyshev.chebvander(knots, degree - 1) * np.r_[1, np.full(degree - 1, 2)] / degree
+    return (middle + half * knots)[None], weights, chebyshev.chebvander((z[0] - middle) / half, degree - 1).T
 
 
 class Ratios:
@@ -52,19 +59,16 @@ class Ratios:
     def parts(state: State, z: np.ndarray) -> Iterator[State]:
         return state.parts(len(state.sample.rows) * 2_000_000 // (len(state.sample) * z.shape[1]))
 
-    def _interpolation(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._kept is None or not np.array_equal(self._kept[0], z):
-            middle, half = (z.max() + z.min()) / 2, np.ptp(z) / 2 + 1e-300
-            knots = chebyshev.chebpts1(self.degree)
-            weights = chebyshev.chebvander(knots, self.degree - 1) * np.r_[1, np.full(self.degree - 1, 2)] / self.degree
-            matrix = weights @ chebyshev.chebvander((z[0] - middle) / half, self.degree - 1).T
-            self._kept = z, (middle + half * knots)[None, None], matrix
+    def _knots(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._kept is None or not (self._kept[0] is z or np.array_equal(self._kept[0], z)):
+            knots, to_coefficients, to_nodes = _interpolation(z, self.degree)
+            self._kept = z, knots[None], to_coefficients @ to_nodes
         return self._kept[1:]
 
     def __call__(self, state: State, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         """(units, nodes)."""
         if self.degree:
-            knots, matrix = self._interpolation(z)
+            knots, matrix = self._knots(z)
             few = state.integrator.conditional(state.theta, state.sample, knots, held) - state.logliks[:, None]
             if np.isfinite(few).all():
                 logs = few @ matrix
@@ -73,7 +77,28 @@ class Ratios:
 
     def mean(self, state: State, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         """Δ at each node."""
-        return sum(part.sample.count @ self(part, z, held) for part in self.parts(state, z)) / state.n_clusters
+        return cluster_mean(lambda part: self(part, z, held), self.parts(state, z))
+
+
+class _SmoothCurve:
+    """Δ is smooth too, so its values at many nodes follow from a few."""
+
+    def __init__(self, ratios: Ratios, z: np.ndarray, degree: int) -> None:
+        self.ratios = copy.copy(ratios)
+        self.knots, self.to_coefficients, self.to_nodes = _interpolation(z, degree)
+
+    @classmethod
+    def of(cls, ratios: Ratios, state: State, z: np.ndarray) -> _SmoothCurve | None:
+        """With a third more knots than these data need, since a refit's clusters can be sharper."""
+        for degree in (32, 48, 72, 96, 128, 192):
+            if 4 * degree <= z.shape[1] <= 4000 and cls(ratios, z, degree)(state) is not None:
+                return cls(ratios, z, degree * 4 // 3)
+        return None
+
+    def __call__(self, state: State) -> np.ndarray | None:
+        """None if the series has not died out."""
+        coefficients = self.ratios.mean(state, self.knots) @ self.to_coefficients
+        return coefficients @ self.to_nodes if np.abs(coefficients[-8:]).max() < 1e-6 else None
 
 
 class GradientTest(Test):
@@ -101,6 +126,7 @@ class GradientTest(Test):
         else:
             self.few, self.root_share = self.z[:, :256], np.ones(1)
         self.few_ratios = copy.copy(self.ratios)
+        self.curve = _SmoothCurve.of(self.ratios, state, self.z) if self.fixed_nodes and len(self.z) == 1 else None
 
     def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
         ratios = [self.few_ratios(part, self.few) for part in Ratios.parts(state, self.few)]
@@ -108,9 +134,12 @@ class GradientTest(Test):
 
     def measure(self, fit: Fit) -> np.ndarray:  # type: ignore[override]
         state = fit.state
-        z = self.z if self.fixed_nodes else state.integrator.quantiles(state.theta, state.sample, self.levels)
-        delta = self.ratios.mean(state, z)
-        return np.concatenate([[np.mean((delta - 1) ** 2)], delta[self.shown]])
+        delta = self.curve(state) if self.curve else None
+        if delta is None:
+            z = self.z if self.fixed_nodes else state.integrator.quantiles(state.theta, state.sample, self.levels)
+            delta = self.ratios.mean(state, z)
+        excess = delta - 1
+        return np.concatenate([[excess @ excess / len(excess)], delta[self.shown]])
 
     def eigenvalues(self, fit: Fit) -> np.ndarray:
         """The weights of the paper's Theorem 1, which counts only the effect of estimating the parameters."""
@@ -189,9 +218,8 @@ def gradient_curve(fit: Fit, points: int = 301) -> GradientCurve:
     state, h = fit.state, fit.hierarchy
     slots = state.integrator.cluster_slots
     if len(slots) == 1:
-        z = np.linspace(
-            *state.integrator.quantiles(state.theta, state.sample, np.array([[5e-4, 1 - 5e-4]]))[0], points
-        )[None]
+        low, high = state.integrator.quantiles(state.theta, state.sample, np.array([[5e-4, 1 - 5e-4]]))[0]
+        z = np.linspace(low, high, points)[None]
     else:
         levels = np.full((len(slots), 41**2), 0.5)
         levels[:2] = np.reshape(np.meshgrid(*[special.ndtr(np.linspace(-2.5, 2.5, 41))] * 2), (2, -1))

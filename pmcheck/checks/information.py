@@ -157,13 +157,17 @@ class _Determinant(Test):
     def measure(self, fit: Fit) -> float:  # type: ignore[override]
         j, b = fit.state.information, fit.state.outer_product
         n, p = fit.n_clusters, len(j)
-        log_ratio = min(float(np.linalg.slogdet(b)[1] - np.linalg.slogdet(j)[1]), 300.0)
+        if "log_ratio" not in fit.state.memo:
+            logs = np.linalg.slogdet(np.array([b, j]))[1]
+            fit.state.memo["log_ratio"] = min(float(logs[0] - logs[1]), 300.0)
+        log_ratio = fit.state.memo["log_ratio"]
         if self.form == "log":
             return n * log_ratio**2 / (2 * p)
         if self.form == "ratio":
             return n * math.expm1(log_ratio) ** 2 / (2 * p)
-        shares = np.linalg.eigvalsh(j) / j.trace()
-        return float(n * (b.trace() / j.trace() - math.exp(log_ratio)) ** 2 / (2 * ((shares - 1) ** 2).sum()))
+        trace = j.trace()
+        spread = np.vdot(j, j) / trace**2 - 2 + p  # Σ(γₖ / Σγ − 1)², since Σγₖ² is the sum of J's squares
+        return float(n * (b.trace() / trace - math.exp(log_ratio)) ** 2 / (2 * spread))
 
     def published(self, fit: Fit, statistic: float) -> float:
         return float(special.chdtrc(1, statistic))

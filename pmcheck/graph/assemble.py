@@ -111,10 +111,10 @@ def assemble(
             tail = switch(apply("eq", var("data", n_data), k), others[k], tail)
         if others:
             data[source == k, n_data] = k
-        for column, leaf in enumerate(block.data):
+        for place, leaf in enumerate(block.data):
             if isinstance(leaf, Response):
-                responses.setdefault(column, np.full(len(order), -1))[source == k] = leaf.index
-            data[source == k, column] = y[leaf.index] if isinstance(leaf, Response) else leaf.values
+                responses.setdefault(place, np.full(len(order), -1))[source == k] = leaf.index
+            data[source == k, place] = y[leaf.index] if isinstance(leaf, Response) else leaf.values
     return {
         "effects": grouping.effects,
         "tail": tail,

@@ -32,7 +32,7 @@ def correlated_rows(v: Random, interpreter: Interpreter) -> tuple[Rows, Correlat
 
     nodes = algebra.to_nodes(interpreter.tensor(pt.linalg.inv(spread) if v.kind.startswith("Precision") else spread))
     values = {ZERO: 0}
-    entry = np.array([values.setdefault(node, len(values)) for node in nodes.flat]).reshape(nodes.shape)
+    entry: np.ndarray = np.array([values.setdefault(node, len(values)) for node in nodes.flat]).reshape(nodes.shape)
     width = shape[-1]
     entry = np.broadcast_to(entry, (*shape, width)).reshape(-1, width)
     row, column = np.nonzero(entry)

@@ -149,7 +149,7 @@ def find_effects(variables: Variables, names: Sequence[str] | str | None) -> lis
                 f"`{v.name}` is one multivariate normal over all its elements, as a Gaussian process is, so they are "
                 "not effects of independent clusters."
             )
-        if v.kind not in NORMAL and getattr(v.law.owner.op, "ndim_supp", 0):
+        if v.kind not in NORMAL and getattr(v.law.owner.op, "ndim_supp", 0) > 0:
             raise UnsupportedModelError(f"`{v.name}` is a multivariate effect that is not normal ({v.kind}).")
         if v.kind in NORMAL and v.kind != "ZeroSumNormal" and v.transformed != (v.kind == "LogNormal"):
             raise UnsupportedModelError(f"`{v.name}` has a transform that changes its law, so it is not exchangeable.")

@@ -197,7 +197,7 @@ class Interpreter:
     def _join(self, node: Any, values: list[Any]) -> Tensor:
         has_axis = type(node.op).__name__ == "Join" and not hasattr(node.op, "axis")
         sources = [self._lift(v) for v in values[has_axis:]]
-        offsets = np.cumsum([0] + [math.prod(source.shape) for source in sources])
+        offsets = np.cumsum([0] + [math.prod(source.shape) for source in sources]).tolist()
         parts = [_positions(source.shape, offset) for source, offset in zip(sources, offsets, strict=False)]
         return self._assemble(sources, runner(node)(*values[:has_axis], *parts)[0].astype(int))
 
@@ -261,9 +261,8 @@ class Interpreter:
             )
         nodes = self.algebra.to_nodes(matrix)
         if name == "SolveTriangular":
-            nodes = np.where(
-                np.tri(len(nodes.T), dtype=bool)[:: 1 if op.lower else -1, :: 1 if op.lower else -1], nodes, const(0)
-            )
+            used = np.tri(len(nodes.T), dtype=bool)
+            nodes = np.where(used if op.lower else used.T, nodes, np.array(const(0), dtype=object))
         result = matrices.batched(operations.get(name, matrices.inverse), nodes)
         if name == "Cholesky" and not op.lower:
             result = result.swapaxes(-1, -2)

@@ -25,10 +25,10 @@ def random_columns(h: Hierarchy) -> tuple[Column, ...]:
                 effect_of[h.slot[t]] is effect_of[h.slot[other]] and names[h.slot[t]] != names[h.slot[other]]
             )
             if together and h.channel[t] == h.channel[other] and (h.design[:, t] == h.design[:, other]).all():
-                terms.append(t)
+                terms.append(int(t))
                 break
         else:
-            groups.append([t])
+            groups.append([int(t)])
     columns: list[Column] = []
     for terms in groups:
         loadings = {int(s): total(h.coefficients[t] for t in terms if h.slot[t] == s) for s in h.slot[terms]}
@@ -106,10 +106,8 @@ def covariates(h: Hierarchy, data: Mapping[str, np.ndarray]) -> dict[str, np.nda
                 continue
             label = h.parameters.names[j]
             inner = label[label.index("[") + 1 : -1] if label.endswith("]") else label
-            name = next((n for n, values in named.items() if _same(column, values, h.observed)), None)
-            found.setdefault(
-                name or (label if inner.isdigit() or inner in found else inner), named.get(name or "", column)
-            )
+            name = next((n for n, values in named.items() if _same(column, values, h.observed)), "")
+            found.setdefault(name or (label if inner.isdigit() or inner in found else inner), named.get(name, column))
     return found
 
 

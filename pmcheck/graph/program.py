@@ -66,7 +66,7 @@ def runner(node: Any) -> Callable[..., Sequence[Any]]:
         return lambda value, *conditions: [value if all(conditions) else np.full_like(value, -np.inf, dtype=float)]
     if isinstance(op, RandomVariable):
         # pytensor draws this one through scipy.stats, which gives the same numbers but takes long to import and call.
-        sample = (lambda rng, p, size: rng.binomial(1, p, size)) if op.name == "bernoulli" else op.rng_fn
+        sample: Any = (lambda rng, p, size: rng.binomial(1, p, size)) if op.name == "bernoulli" else op.rng_fn
 
         def draw(rng: Any, size: Any, *parameters: Any) -> list[Any]:
             values = sample(rng, *parameters, None if size is None else tuple(size))

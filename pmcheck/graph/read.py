@@ -192,9 +192,9 @@ class _Reader:
             for name, nodes in shown.items():
                 labels = element_labels(name, self.variables.axis_labels(name, nodes.shape))
                 square = v.kind.startswith("LKJ") and nodes.ndim == 2
-                for label, at in zip(labels, np.ndindex(nodes.shape), strict=True):
-                    if nodes[at].variables and (not square or at[0] > at[1] or name == v.name):
-                        reported[label] = nodes[at]
+                for label, (at, node) in zip(labels, np.ndenumerate(nodes), strict=True):
+                    if node.variables and (not square or at[0] > at[1] or name == v.name):
+                        reported[label] = node
             raw = self._nodes(v.unconstrained)
             labels = element_labels(
                 v.name, v.labels if value.shape == shape else [list(map(str, range(n))) for n in shape]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from pytensor.scalar.basic import ScalarInnerGraphOp
 from pytensor.tensor.elemwise import Elemwise
 
 from pmcheck.symbolic.derivative import digamma
-from pmcheck.symbolic.expr import ONE, External, Node, apply, const, exp, log, switch, total
+from pmcheck.symbolic.expr import ONE, External, Node, apply, const, log, switch, total
 
 _ROOT_TWO = math.sqrt(2)
 
@@ -45,7 +45,7 @@ _SAME = {
     "Invert": "not", "Switch": "switch", "Sigmoid": "sigmoid", "Softplus": "softplus", "Log1mexp": "log1mexp",
     "GammaLn": "gammaln",
 }  # fmt: skip
-_COMPOSED: dict[str, Callable[..., Node]] = {
+_COMPOSED: dict[str, Any] = {
     "Add": lambda *x: total(x),
     "Mul": lambda *x: math.prod(x, start=ONE),
     "Sub": lambda a, b: a - b,

@@ -15,7 +15,7 @@ from pmcheck.marginal.correlated import Correlated
 from pmcheck.marginal.gram import Gram, error_law
 from pmcheck.marginal.integrator import Integrator
 from pmcheck.marginal.objective import Evaluation, Objective
-from pmcheck.marginal.optimise import Optimum, maximise
+from pmcheck.marginal.optimise import Function, Optimum, head_start, maximise
 from pmcheck.marginal.quadrature import FewNodes, Quadrature
 from pmcheck.marginal.rules import MAX_POINTS
 from pmcheck.marginal.sample import Sample
@@ -61,9 +61,21 @@ class Estimate:
     collinear: tuple[int, ...] = ()
 
 
+def _on(objective: Objective, sample: Sample) -> Function:
+    return lambda theta, needed: objective(theta, sample, needed)
+
+
 def climb(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None = None) -> Optimum:
+    return maximise(_on(objective, sample), start, objective.integrator.parameters.bounded, hessian)
+
+
+def climb_nearby(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None) -> Optimum:
+    """The same from a start that is within a few standard errors, as a refit's is."""
     bounded = objective.integrator.parameters.bounded
-    return maximise(lambda theta, needed: objective(theta, sample, needed), start, bounded, hessian)
+    near = objective.integrator.approach(start, sample) if objective.estimator == "ml" else start
+    with np.errstate(all="ignore"):
+        near, previous = head_start([_on(rough, sample) for rough in objective.rougher], near, bounded)
+    return maximise(_on(objective, sample), near, bounded, hessian, previous=previous)
 
 
 def _warmed(objective: Objective, sample: Sample, start: np.ndarray) -> np.ndarray:

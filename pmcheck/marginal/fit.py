@@ -14,7 +14,7 @@ from scipy import special
 
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.hierarchy import Hierarchy, thetas
-from pmcheck.marginal.estimate import Estimate, best_of_starts, climb
+from pmcheck.marginal.estimate import Estimate, best_of_starts, climb_nearby
 from pmcheck.marginal.state import State, scaled_inverse
 from pmcheck.symbolic.native import SmoothMap
 
@@ -204,14 +204,14 @@ class Fit:
     def refit_flat(self, y: np.ndarray, start: np.ndarray | None = None) -> Fit:
         """Internal: refit to flat responses, from this estimate and then, if that fails, from cold."""
         objective = self.estimate.objective
-        sample = objective.integrator.sampler(y)
+        sample, start = objective.integrator.sampler(y), self.estimate.restart if start is None else start
         if self.re_family != "normal":
             from pmcheck.marginal.degenerate import refitted  # most fits never load the families
 
-            found = refitted(self.estimate, sample, self.estimate.restart if start is None else start)
+            found = refitted(self.estimate, sample, start)
             return Fit(State(objective.integrator, found.optimum.theta, sample), found, (), self.source, self.origin)
         hessian = None if self.estimate.boundary else self.estimate.optimum.hessian
-        optimum = climb(objective, sample, self.estimate.restart if start is None else start, hessian)
+        optimum = climb_nearby(objective, sample, start, hessian)
         if not optimum.converged:
             optimum = best_of_starts(objective, sample)
         edge: tuple[int, ...] = ()

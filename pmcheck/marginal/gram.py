@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pmcheck.graph.hierarchy import Hierarchy, thetas
-from pmcheck.marginal.loops import Array, _call, cholesky, compiled
+from pmcheck.marginal.loops import Array, call_kernel, cholesky, compiled
 from pmcheck.marginal.quadrature import Quadrature
 from pmcheck.marginal.sample import Sample
 from pmcheck.symbolic.derivative import with_derivatives
@@ -64,7 +64,7 @@ def _total(
     """
     n, p, (q, n_nodes) = len(anchor), len(theta), points.shape
     entries, flat = np.zeros(len(places)), np.zeros((n + 2) * (1 + p + p * p))
-    _call(kernel, 1, theta, theta, entries, 0)
+    call_kernel(kernel, 1, theta, theta, entries, 0)
     for k in range(len(places)):
         flat[places[k]] = entries[k]
     precision, value, before, after = flat[n], 0.0, 0.0, 1e-300
@@ -152,6 +152,42 @@ def _total(
     return value, before / abs(after)
 
 
+@compiled
+def _approach(
+    kernel: int, places: Array, theta: Array, start: Array, count: Array, products: Array, anchor: Array, slot: Array,
+    points: Array, weight: Array, bounded: Array,
+) -> Array:  # fmt: skip
+    """Plain Newton steps for as long as they go well. It stops short of a boundary, which the optimiser must see."""
+    p, best, previous, trial = len(theta), -np.inf, np.inf, theta.copy()
+    lower, reached = np.zeros((p, p)), theta.copy()
+    for _ in range(8):
+        step, hessian = np.zeros(p), np.zeros((p, p))
+        value, cancelled = _total(
+            kernel, places, trial, start, count, products, anchor, slot, points, weight, step, hessian
+        )
+        if not (best < value < np.inf and cancelled < 1e3):
+            break
+        best, reached, decrement, longest = value, trial.copy(), 0.0, 1.0
+        if not cholesky(-hessian, 0.0, lower):
+            break
+        for i in range(p):
+            for j in range(i):
+                step[i] -= lower[i, j] * step[j]
+            step[i] /= lower[i, i]
+            decrement += step[i] ** 2
+        for i in range(p - 1, -1, -1):
+            for j in range(i + 1, p):
+                step[i] -= lower[j, i] * step[j]
+            step[i] /= lower[i, i]
+            longest = max(longest, abs(step[i]) * bounded[i])
+        for i in range(p):
+            trial[i] += step[i] / longest
+        if decrement < 1e-4:
+            return trial if decrement < 0.02 * previous else reached
+        previous = decrement
+    return reached
+
+
 class Gram(Quadrature):
     """Only the sum over clusters is computed this way. Everything else comes from the general loops."""
 
@@ -174,6 +210,13 @@ class Gram(Quadrature):
         _cross_products(sample.start, sample.design, sample.data, anchor, products)
         sample.scratch[self._map] = products, anchor
         return products, anchor
+
+    def approach(self, theta: np.ndarray, sample: Sample) -> np.ndarray:
+        kernel, places = self._map.sparse
+        return _approach(
+            kernel.address, places, theta, sample.start, sample.count, *self._anchored(theta, sample), self._slot,
+            *self._nodes, self.parameters.bounded,
+        )  # fmt: skip
 
     def total(self, theta: np.ndarray, sample: Sample, hessian: bool) -> tuple[float, np.ndarray, np.ndarray | None]:
         kernel, places = self._map.sparse

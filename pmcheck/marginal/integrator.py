@@ -92,6 +92,15 @@ class Integrator:
         logliks, scores = self.scores(theta, sample)
         return sample.count @ logliks, sample.count @ scores, None
 
+    def approach(self, theta: np.ndarray, sample: Sample) -> np.ndarray:
+        """A start that is nearer to the likelihood's maximum, where there is a cheap way to one."""
+        return theta
+
+    @property
+    def rougher(self) -> tuple[Integrator, ...]:
+        """Cheaper approximations for a refit's first Newton steps, which are far from exact anyway."""
+        return ()
+
     @functools.cached_property
     def _column_sizes(self) -> np.ndarray:
         return np.sqrt((self.hierarchy.design**2).mean(axis=0))
@@ -120,6 +129,10 @@ class Integrator:
 
     def posterior(self, theta: np.ndarray, sample: Sample) -> Posterior:
         raise NotImplementedError
+
+    def derivatives_and_posterior(self, theta: np.ndarray, sample: Sample) -> tuple[Derivatives, Posterior] | None:
+        """Both from one pass over the rows, or None where that saves nothing."""
+        return None
 
     def quantiles(self, theta: np.ndarray, sample: Sample, levels: np.ndarray) -> np.ndarray:
         """Map points of the unit cube (cluster slots, nodes) to the fitted law of z."""

@@ -17,11 +17,13 @@ from numba.extending import intrinsic
 from pmcheck.symbolic.native import SIGNATURE, WIDTH
 
 Array = np.ndarray
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+compiled = numba.njit(
+    cache=True, nogil=True, no_cfunc_wrapper=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
+)
 
 
 @intrinsic
-def _call(context: Any, address: Any, count: Any, fixed: Any, varying: Any, out: Any, offset: Any) -> Any:
+def call_kernel(context: Any, address: Any, count: Any, fixed: Any, varying: Any, out: Any, offset: Any) -> Any:
     """Run a kernel on `count` points, with `count` as the stride, writing from `offset` in `out`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -86,7 +88,7 @@ def find_modes(
                     for s in range(q):
                         u += loading[c * (q + 1) + s, i] * work[0, s]
                     inputs[c * stride + i] = u
-            _call(kernel, stride, inputs, inputs, out, 0)
+            call_kernel(kernel, stride, inputs, inputs, out, 0)
             value = 0.0
             for i in range(n):
                 value += out[i]
@@ -144,7 +146,7 @@ def find_modes(
 
 
 @compiled
-def _rows(
+def run_rows(
     kernel: int, first: int, last: int, design: Array, data: Array, coefficients: Array, layout: Array,
     z: Array, loading: Array, fixed: Array, u: Array, out: Array, place: int, advance: int, total: Array,
 ) -> None:  # fmt: skip
@@ -176,7 +178,7 @@ def _rows(
                 for k in range(n_nodes):
                     u[c, k] += slope * z[s, k]
         at = place + advance * (row - first)
-        _call(kernel, n_nodes, fixed, u, out, at * out.shape[1] * n_nodes)
+        call_kernel(kernel, n_nodes, fixed, u, out, at * out.shape[1] * n_nodes)
         for k in range(n_nodes):
             total[k] += out[at, 0, k]
 
@@ -190,7 +192,7 @@ def at_nodes(
     loading, u = np.zeros((n_latent, z.shape[1] + 1)), np.zeros((n_latent, z.shape[2]))
     fixed, keep = np.zeros(n_channels - n_latent + data.shape[1]), int(len(out) > 1)
     for unit in range(len(totals)):
-        _rows(
+        run_rows(
             kernel, start[unit], stop[unit], design, data, coefficients, layout, z[min(unit, len(z) - 1)],
             loading, fixed, u, out, keep * start[unit], keep, totals[unit],
         )  # fmt: skip
@@ -200,18 +202,16 @@ def at_nodes(
 def integrate(
     kernel: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array, groups: Array,
     n_channels: int, n_latent: int, modes: Array, roots: Array, points: Array, log_weight: Array, sign: Array,
-    count: Array, logliks: Array, scores: Array, hessians: Array,
+    count: Array, logliks: Array, scores: Array, hessians: Array, out: Array, weights: Array,
 ) -> None:  # fmt: skip
     """Each unit's log-likelihood, and its score E[∂ℓ] and Hessian E[∂²ℓ] + Var[∂ℓ] in the terms' coefficients.
 
     Results are multiplied by `count` and added to `scores` and `hessians`, which have a row for each unit, one row
-    for their sum, or none. `groups` holds each group's channel and slot.
+    for their sum, or none. `groups` holds each group's channel and slot. The kernel writes to `out`, which has room
+    for one unit's rows. If `weights` has a row for each unit, it keeps the posterior weights, and `out` every row.
     """
     (q, n_nodes), n_terms, n_groups = points.shape, len(coefficients), groups.shape[1]
-    wanted, longest = int(len(scores) > 0), 1
-    for unit in range(len(modes) * wanted):
-        longest = max(longest, start[unit + 1] - start[unit])
-    out = np.zeros((longest, 1 + wanted * n_channels * (n_channels + 3) // 2, n_nodes))
+    wanted, keep = int(len(scores) > 0), int(len(weights) > 0)
     loading, u, z = np.zeros((n_latent, q + 1)), np.zeros((n_latent, n_nodes)), np.zeros((q + 1, n_nodes))
     fixed, weight = np.zeros(n_channels - n_latent + data.shape[1]), np.zeros(n_nodes)
     gradient, products = np.zeros((n_terms, n_nodes)), np.zeros((n_groups, n_groups, n_nodes))
@@ -229,7 +229,10 @@ def integrate(
                     value += roots[unit, s, r] * points[r, k]
                 z[s, k] = value
                 weight[k] -= 0.5 * value * value
-        _rows(kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, 0, wanted, weight)
+        top_row = keep * first
+        run_rows(
+            kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, top_row, wanted, weight
+        )
         top, mass = -1e300, 0.0
         for k in range(n_nodes):
             top = max(top, weight[k])
@@ -241,6 +244,8 @@ def integrate(
             continue
         for k in range(n_nodes):
             weight[k] /= mass
+        for k in range(keep * n_nodes):
+            weights[unit, k] = weight[k]
         for g in range(n_groups):
             for h in range(g + 1):
                 a, b = groups[1, g], groups[1, h]
@@ -251,7 +256,8 @@ def integrate(
                 gradient[t, k] = 0.0
             for v in range(t + 1):
                 hessian[t, v] = 0.0
-        for i in range(last - first):
+        for i in range(top_row, top_row + last - first):
+            row = first + i - top_row
             for g in range(n_groups):  # groups and terms are sorted by channel
                 for h in range(g + 1):
                     at, value = 1 + n_channels + groups[0, g] * (groups[0, g] + 1) // 2 + groups[0, h], 0.0
@@ -259,12 +265,12 @@ def integrate(
                         value += products[g, h, k] * out[i, at, k]
                     moments[g, h] = value
             for t in range(n_terms):
-                x, at, g = design[first + i, t], 1 + layout[0, t], layout[2, t]
+                x, at, g = design[row, t], 1 + layout[0, t], layout[2, t]
                 if x != 0:
                     for k in range(n_nodes):
                         gradient[t, k] += x * out[i, at, k]
                     for v in range(t + 1):
-                        hessian[t, v] += x * design[first + i, v] * moments[g, layout[2, v]]
+                        hessian[t, v] += x * design[row, v] * moments[g, layout[2, v]]
         place = min(unit, len(scores) - 1)
         for t in range(n_terms):
             s, mean = layout[1, t], 0.0

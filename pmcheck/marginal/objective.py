@@ -42,6 +42,10 @@ class Objective:
         assert not isinstance(parameters.log_prior, str)
         return SmoothMap([parameters.log_prior], thetas(len(parameters)))
 
+    @functools.cached_property
+    def rougher(self) -> list[Objective]:
+        return [Objective(integrator, self.estimator) for integrator in self.integrator.rougher]
+
     def log_prior(self, theta: np.ndarray) -> float:
         return float(self._prior(theta)[0]) if self.estimator == "map" else 0.0
 
@@ -88,6 +92,6 @@ class Objective:
                 extra = self._restricted(theta, sample, second is not None)
             value, gradient = value + extra.value, gradient + extra.gradient
             second = None if second is None else second + extra.hessian
-        if not math.isfinite(value + gradient.sum() + (0 if second is None else second.sum())):
+        if not math.isfinite(value + gradient.dot(gradient) + (0 if second is None else np.vdot(second, second))):
             value = -math.inf
         return Evaluation(float(value), gradient, second)

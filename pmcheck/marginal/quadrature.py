@@ -18,12 +18,20 @@ from pmcheck.marginal.sample import Sample
 from pmcheck.marginal.tails import Tails
 from pmcheck.symbolic.native import Kernel, padded
 
+Kept = tuple[np.ndarray, np.ndarray]
+"""Room for the kernel's outputs (rows, outputs, nodes) and for the posterior weights (units, nodes)."""
 TOLERANCE = 1e-3
 """The error allowed in the log-likelihood of 300 to 1000 clusters. For fewer or more it is in proportion."""
 
 
 def tolerance(sample: Sample) -> float:
     return TOLERANCE * max(min(1.0, sample.n_clusters / 300), sample.n_clusters / 1000)
+
+
+def _in_theta(found: Derivatives, jacobian: np.ndarray, curvature: np.ndarray) -> Derivatives:
+    """The chain rule, from derivatives in the terms' coefficients."""
+    (logliks, s, h), p = found, jacobian.shape[1]
+    return logliks, s @ jacobian, jacobian.T @ h @ jacobian + (s @ curvature.reshape(-1, p * p)).reshape(-1, p, p)
 
 
 class Quadrature(Integrator):
@@ -61,13 +69,20 @@ class Quadrature(Integrator):
         )  # fmt: skip
         return modes, roots
 
-    def _integrate(self, coefficients: np.ndarray, sample: Sample, count: np.ndarray, results: int) -> Derivatives:
-        h, n = self.hierarchy, len(coefficients)
+    def _integrate(
+        self, coefficients: np.ndarray, sample: Sample, count: np.ndarray, results: int, kept: Kept | None = None
+    ) -> Derivatives:
+        h, n, rule = self.hierarchy, len(coefficients), self.rule
         out = np.empty(len(sample)), np.zeros((results, n)), np.zeros((results, n, n))
+        kernel = self.tails.full if results else self.tails.value
+        kept = kept or (
+            np.empty((sample.longest if results else 1, kernel.n_outputs, len(rule.sign))),
+            np.empty((0, 0)),
+        )
         loops.integrate(
-            (self.tails.full if results else self.tails.value).address, sample.start, sample.design, sample.data,
-            coefficients, self.tails.layout, self.tails.groups, h.n_channels, h.n_latent_channels,
-            *self.adapt(coefficients, sample), *self.rule, count, *out,
+            kernel.address, sample.start, sample.design, sample.data, coefficients, self.tails.layout,
+            self.tails.groups, h.n_channels, h.n_latent_channels, *self.adapt(coefficients, sample), *rule, count,
+            *out, *kept,
         )  # fmt: skip
         return out
 
@@ -82,10 +97,21 @@ class Quadrature(Integrator):
         n, p = len(sample), len(theta)
         logliks, scores, hessians = np.empty(n), np.empty((n, p)), np.empty((n, p, p))
         for units, part in sample.parts(len(sample.rows) * 5_000_000 // (n * len(coefficients) ** 2)):
-            logliks[units], s, h = self._integrate(coefficients, part, np.ones(len(part)), len(part))
-            scores[units] = s @ jacobian
-            hessians[units] = jacobian.T @ h @ jacobian + (s @ curvature.reshape(-1, p * p)).reshape(-1, p, p)
+            found = self._integrate(coefficients, part, np.ones(len(part)), len(part))
+            logliks[units], scores[units], hessians[units] = _in_theta(found, jacobian, curvature)
         return logliks, scores, hessians
+
+    def derivatives_and_posterior(self, theta: np.ndarray, sample: Sample) -> tuple[Derivatives, Posterior] | None:
+        h, rule, outputs = self.hierarchy, self.rule, self.tails.full.n_outputs
+        own = type(self) is Quadrature and self.nodes and h.observed.all()  # subclasses place their nodes differently
+        if not own or len(sample.rows) * max(outputs * len(rule.sign), len(h.coefficients) ** 2) > 2_000_000:
+            return None
+        coefficients, jacobian, curvature = h.to_coefficients.derivatives(theta)
+        rows, weights = np.empty((len(sample.rows), outputs, len(rule.sign))), np.zeros((len(sample), len(rule.sign)))
+        found = self._integrate(coefficients, sample, np.ones(len(sample)), len(sample), (rows, weights))
+        modes, roots = sample.scratch[self.tails]
+        posterior = Posterior(weights, modes[:, :, None] + roots @ rule.points, rows[:, 1], rows[:, 1 + h.n_channels])
+        return _in_theta(found, jacobian, curvature), posterior
 
     def total(self, theta: np.ndarray, sample: Sample, hessian: bool) -> tuple[float, np.ndarray, np.ndarray | None]:
         coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
@@ -96,6 +122,12 @@ class Quadrature(Integrator):
         other = copy.copy(self)
         other.nodes = nodes
         return other
+
+    @property
+    def rougher(self) -> tuple[Integrator, ...]:
+        if type(self) is not Quadrature or self.heavy_tails or not self.nodes or self.nodes < 12:
+            return ()
+        return self.with_nodes(self.nodes // 3), self.with_nodes(self.nodes // 2)
 
     def refined(self, theta: np.ndarray, sample: Sample) -> Integrator:
         """The fewest nodes at which the next two rungs of the ladder change the clusters' values by next to nothing."""

@@ -59,6 +59,11 @@ class Sample:
         """Each row's unit."""
         return np.repeat(np.arange(len(self)), np.diff(self.start))
 
+    @functools.cached_property
+    def longest(self) -> int:
+        """The most rows that a unit has."""
+        return int((self.start[1:] - self.start[:-1]).max(initial=1))
+
     def sum_rows(self, values: np.ndarray) -> np.ndarray:
         """Add up the first axis within each unit."""
         return np.add.reduceat(values, self.start[:-1], axis=0)
@@ -97,7 +102,7 @@ class Sampler:
 
     def _hashes(self, keys: np.ndarray, y: np.ndarray) -> np.ndarray:
         for index in self.hierarchy.response_index.values():
-            keys = _mixed(keys + _mixed(_bits(np.where(index >= 0, y[:, index], 0.0))))
+            keys = _mixed(keys ^ _bits(np.where(index >= 0, y[:, index], 0.0)))
         return np.add.reduceat(np.broadcast_to(keys, (len(y), len(self._rows))), self.hierarchy.start[:-1], axis=1)
 
     def __call__(self, y: np.ndarray, clusters: np.ndarray | None = None) -> Sample:

@@ -72,6 +72,10 @@ class State:
         return self.integrator.scores(self.theta, self.sample)[1] @ self._change[0]
 
     @functools.cached_property
+    def mean_score(self) -> np.ndarray:
+        return self.sample.mean(self.scores)
+
+    @functools.cached_property
     def hessians(self) -> np.ndarray:
         """(units, p, p)."""
         hessians, (inverse, curvature) = self.unconstrained[2], self._change
@@ -96,6 +100,11 @@ class State:
     def posterior(self) -> Posterior:
         """It takes rows × nodes of memory: go through `parts` where the sample may be large."""
         return self.integrator.posterior(self.theta, self.sample)
+
+    def prepare(self) -> None:
+        """Say that both the derivatives and the posterior will be read."""
+        if both := self.integrator.derivatives_and_posterior(self.theta, self.sample):
+            self.__dict__["unconstrained"], self.__dict__["posterior"] = both
 
     def parts(self, max_rows: int) -> Iterator[State]:
         """Consecutive units in pieces, in order."""

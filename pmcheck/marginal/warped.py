@@ -17,7 +17,7 @@ from pmcheck.families.base import Family, WarpedLaw, etas, latents
 from pmcheck.graph.hierarchy import Hierarchy
 from pmcheck.marginal import loops
 from pmcheck.marginal.integrator import Derivatives, Posterior
-from pmcheck.marginal.loops import Array, _call, _rows, compiled
+from pmcheck.marginal.loops import Array, call_kernel, compiled, run_rows
 from pmcheck.marginal.mixed import log_sum
 from pmcheck.marginal.rules import LADDERS, Rule, _rule, product_rule
 from pmcheck.marginal.sample import Sample
@@ -41,7 +41,7 @@ def _stretched_rule(nodes: int, dimensions: int) -> Rule:
 @compiled
 def _log_density(kernel: int, eta: Array, z: Array, out: Array) -> None:
     for unit in range(len(z)):
-        _call(kernel, z.shape[2], eta, z[unit], out, unit * z.shape[2])
+        call_kernel(kernel, z.shape[2], eta, z[unit], out, unit * z.shape[2])
 
 
 @compiled
@@ -66,7 +66,9 @@ def _moments(
                     products[a, b, k] = weight[k] * nodes[a, k] * nodes[b, k]
         gradient[:] = 0.0
         for row in range(start[unit], start[unit + 1]):
-            _rows(kernel, row, row + 1, design, data, coefficients, layout, nodes, loading, fixed, u, out, 0, 0, unused)
+            run_rows(
+                kernel, row, row + 1, design, data, coefficients, layout, nodes, loading, fixed, u, out, 0, 0, unused
+            )
             left, right, moment = -1, -1, 0.0
             for t in range(n_terms):  # terms are sorted by channel, and those of one group share their moments
                 x, c = design[row, t], layout[0, t]
@@ -84,7 +86,7 @@ def _moments(
             s = layout[1, t]
             for k in range(n_nodes):
                 gradient[t, k] *= nodes[s, k]
-        _call(density, n_nodes, eta, nodes, own, 0)
+        call_kernel(density, n_nodes, eta, nodes, own, 0)
         for i in range(m):
             for k in range(n_nodes):
                 gradient[n_terms + i, k] = own[1 + i, k]

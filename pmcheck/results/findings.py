@@ -126,11 +126,11 @@ def _consequence(impact: pd.DataFrame, matters: bool | None) -> str:
     if flagged["shift"].notna().any():
         name = flagged["shift"].abs().idxmax()
         before, after, shift = flagged.loc[name, ["estimate", "wider_estimate", "shift"]]
-        parts.append(
-            f"under the wider model `{name}` moves by {abs(shift):.1f} standard errors, from {before:.3g} to {after:.3g}"
-            if matters and abs(shift) >= SHIFT
-            else f"under the wider model no fixed effect moves by more than {max(impact['shift'].abs().max(), 0.01):.2f} standard errors"
-        )
+        if matters and abs(shift) >= SHIFT:
+            move = f"`{name}` moves by {abs(shift):.1f} standard errors, from {before:.3g} to {after:.3g}"
+        else:
+            move = f"no fixed effect moves by more than {max(impact['shift'].abs().max(), 0.01):.2f} standard errors"
+        parts.append(f"under the wider model {move}")
     if flagged["se_ratio"].notna().any():
         name = flagged["se_ratio"].map(lambda ratio: abs(math.log(ratio))).idxmax()
         ratio = flagged.loc[name, "se_ratio"]

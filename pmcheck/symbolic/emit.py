@@ -88,11 +88,15 @@ class Emitter:
     def _truth(self, flag: Any) -> Any:
         return self.b.select(flag, self.number(1.0), self.number(0.0))
 
-    def _horner(self, x: Any, coefficients: Sequence[float]) -> Any:
-        result = self.number(coefficients[0])
-        for coefficient in coefficients[1:]:
-            result = self._intrinsic("fmuladd", result, x, self.number(coefficient))
-        return result
+    def _polynomial(self, x: Any, coefficients: Sequence[float]) -> Any:
+        """Highest power first. Estrin's scheme, whose steps do not wait for each other as Horner's do."""
+        terms, power = [self.number(c) for c in coefficients[-2::-1]], x
+        while len(terms) > 1:
+            pairs = [
+                self._intrinsic("fmuladd", high, power, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
+            ]
+            terms, power = pairs + terms[2 * len(pairs) :], self.b.fmul(power, power)
+        return self._intrinsic("fmuladd", terms[0], x, self.number(coefficients[-1]))
 
     def exp(self, x: Any) -> Any:
         b, n = self.b, self.number
@@ -100,7 +104,7 @@ class Emitter:
         k = b.fsub(shifted, n(_ROUNDER))
         r = self._intrinsic("fmuladd", k, n(-_LN2_LOW), self._intrinsic("fmuladd", k, n(-_LN2_HIGH), x))
         bits = b.shl(b.add(b.bitcast(shifted, self.whole), n(1023, self.whole)), n(52, self.whole))
-        result = b.fmul(self._horner(r, [*_EXP_SERIES, 1.0]), b.bitcast(bits, self.real))
+        result = b.fmul(self._polynomial(r, [*_EXP_SERIES, 1.0]), b.bitcast(bits, self.real))
         result = b.select(self._compare(">", x, 709.0), n(math.inf), result)
         return b.select(self._compare("<", x, -708.0), n(0.0), result)
 
@@ -112,7 +116,7 @@ class Emitter:
         k = b.fsub(b.bitcast(exponent, self.real), n(2.0**52 + 1023))
         m = b.bitcast(b.add(b.and_(bits, n(2**52 - 1, self.whole)), n(root_half, self.whole)), self.real)
         s = b.fdiv(b.fsub(m, n(1.0)), b.fadd(m, n(1.0)))
-        series = b.fmul(s, self._horner(b.fmul(s, s), [*_LOG_SERIES, 2.0]))
+        series = b.fmul(s, self._polynomial(b.fmul(s, s), [*_LOG_SERIES, 2.0]))
         result = self._intrinsic("fmuladd", k, n(math.log(2)), series)
         result = b.select(self._compare("<", x, math.inf), result, x)
         result = b.select(self._compare("<", x, 2.0**-1022), n(-math.inf), result)
@@ -128,7 +132,7 @@ class Emitter:
     def expm1(self, x: Any) -> Any:
         near = self._compare("<", self._intrinsic("fabs", x), 0.34)
         return self.b.select(
-            near, self.b.fmul(x, self._horner(x, _EXP_SERIES)), self.b.fsub(self.exp(x), self.number(1.0))
+            near, self.b.fmul(x, self._polynomial(x, _EXP_SERIES)), self.b.fsub(self.exp(x), self.number(1.0))
         )
 
     def _decay(self, x: Any) -> tuple[Any, Any, Any]:

@@ -18,6 +18,8 @@ from pmcheck.symbolic.expr import ZERO, Node, walk
 
 WIDTH = 4
 """Points that a kernel takes at a time. Its arrays are padded to a multiple of this."""
+SHORT = 150
+"""An expression with fewer operations cannot keep the processor busy, so it also gets a loop of twice the width."""
 
 _POINTER = DOUBLE.as_pointer()
 SIGNATURE = ir.FunctionType(ir.VoidType(), [INT, INT, _POINTER, _POINTER, _POINTER])
@@ -29,14 +31,12 @@ def padded(n: int) -> int:
     return -(-n // WIDTH) * WIDTH
 
 
-def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[Node], width: int) -> ir.Module:
+def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[Node]) -> ir.Module:
     module = ir.Module()
     function = ir.Function(module, SIGNATURE, "kernel")
     count, stride, fixed_at, varying_at, out_at = function.args
-    entry, loop, end = (function.append_basic_block() for _ in range(3))
-    b = ir.IRBuilder(entry)
-    narrow, wide = Emitter(b, 1), Emitter(b, width)
-    nodes, moving = walk(outputs), set(varying)
+    b = ir.IRBuilder(function.append_basic_block())
+    narrow, nodes, moving = Emitter(b, 1), walk(outputs), set(varying)
 
     once = {v: b.load(b.gep(fixed_at, [INT(k)])) for k, v in enumerate(fixed)}
     for node in nodes:
@@ -44,31 +44,38 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
             once[node] = DOUBLE(node.payload)
         elif node.args and not node.variables & moving:
             once[node] = narrow.operation(node.op, [once[a] for a in node.args])
-    needed = [*outputs, *(a for node in nodes if node not in once for a in node.args)]
-    each = {
-        node: wide.number(node.payload) if node.op == "const" else wide.spread(once[node])
-        for node in dict.fromkeys(needed)
-        if node in once
-    }
-    b.branch(loop)
+    needed = dict.fromkeys([*outputs, *(a for node in nodes if node not in once for a in node.args)])
 
-    b.position_at_end(loop)
-    at = b.phi(INT)
+    def loop(start: Any, stop: Any, width: int) -> Any:
+        """Take `width` points at a time while the first is before `stop`, and return where that ends."""
+        wide = Emitter(b, width)
+        each = {n: wide.number(n.payload) if n.op == "const" else wide.spread(once[n]) for n in needed if n in once}
+        before, head, body, end = b.block, *(function.append_basic_block() for _ in range(3))
+        b.branch(head)
+        b.position_at_end(head)
+        at = b.phi(INT)
+        b.cbranch(b.icmp_signed("<", at, stop), body, end)
+        b.position_at_end(body)
 
-    def cell(base: Any, row: int) -> Any:
-        return b.bitcast(b.gep(base, [b.add(b.mul(stride, INT(row)), at)]), wide.real.as_pointer())
+        def cell(base: Any, row: int) -> Any:
+            return b.bitcast(b.gep(base, [b.add(b.mul(stride, INT(row)), at)]), wide.real.as_pointer())
 
-    each.update({v: b.load(cell(varying_at, k), align=8) for k, v in enumerate(varying)})
-    for node in nodes:
-        if node not in once and node not in each:
-            each[node] = wide.operation(node.op, [each[a] for a in node.args])
-    for k, node in enumerate(outputs):
-        b.store(each[node], cell(out_at, k), align=8)
-    following = b.add(at, INT(width))
-    at.add_incoming(INT(0), entry)
-    at.add_incoming(following, loop)
-    b.cbranch(b.icmp_signed("<", following, count), loop, end)
-    b.position_at_end(end)
+        each.update({v: b.load(cell(varying_at, k), align=8) for k, v in enumerate(varying)})
+        for node in nodes:
+            if node not in once and node not in each:
+                each[node] = wide.operation(node.op, [each[a] for a in node.args])
+        for k, node in enumerate(outputs):
+            b.store(each[node], cell(out_at, k), align=8)
+        at.add_incoming(start, before)
+        at.add_incoming(b.add(at, INT(width)), body)
+        b.branch(head)
+        b.position_at_end(end)
+        return at
+
+    done = INT(0)
+    if fixed and varying and len(nodes) < SHORT:
+        done = loop(done, b.sub(count, INT(2 * WIDTH - 1)), 2 * WIDTH)
+    loop(done, count, WIDTH if varying else 1)
     b.ret_void()
     return module
 
@@ -84,7 +91,7 @@ class Kernel:
     def __init__(self, outputs: tuple[Node, ...], fixed: tuple[Node, ...], varying: tuple[Node, ...]) -> None:
         self._key = outputs, fixed, varying
         self.n_outputs = len(outputs)
-        text = str(_module(outputs, fixed, varying, WIDTH if varying else 1))
+        text = str(_module(outputs, fixed, varying))
         with _LOCK:
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()

@@ -23,6 +23,7 @@ from pmcheck.marginal.objective import Objective
 from pmcheck.marginal.quadrature import Quadrature
 from pmcheck.marginal.rules import LADDERS
 from pmcheck.results.findings import Finding, affected, finding
+from pmcheck.symbolic.expr import Node
 from pmcheck.workflow.fitting import with_family
 
 Size = dict[str, float]
@@ -115,7 +116,7 @@ def _cause(fit: Fit, kind: str, outcome: Outcome | None) -> tuple[Group, Cause]:
 
 
 def _fit_wider(fit: Fit, wider: Hierarchy | None) -> np.ndarray | None:
-    """θ of the wider model, without the family's parameters. Its accuracy need only serve a shift in tenths of an SE."""
+    """θ of the wider model, without the family's parameters. It need only be accurate to a tenth of an SE."""
     if wider is None:
         return None
     state, p = fit.state, len(fit.hierarchy.parameters)
@@ -183,7 +184,7 @@ def fixed_effect_names(fit: Fit) -> list[str]:
     scales = {
         v for name, node in h.parameters.canonical.items() if name.startswith(("var(", "cov(")) for v in node.variables
     }
-    in_mean = set()
+    in_mean: set[Node] = set()
     for coefficient, channel, slot, column in zip(h.coefficients, h.channel, h.slot, h.design.T, strict=True):
         if slot < 0 and (channel < h.n_latent_channels or np.ptp(column[h.observed]) > 0):
             in_mean |= coefficient.variables

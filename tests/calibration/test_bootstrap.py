@@ -9,6 +9,8 @@ from scipy import stats
 import pmcheck
 from pmcheck.calibration.bootstrap import Replicate
 from pmcheck.calibration.combine import smallest_p
+from pmcheck.checks import Gradient, Serial, Shape, Slope, White
+from pmcheck.marginal.estimate import best_of_starts
 
 
 @pytest.fixture(scope="module")
@@ -29,8 +31,10 @@ def test_one_seed_gives_one_result_wherever_it_runs(fit):
 
 @pytest.mark.parametrize(("every", "treatment"), [(50, "left out"), (5, "count as more extreme")])
 def test_failed_refits_are_counted_and_reported(fit, monkeypatch, every, treatment):
-    replicate = Replicate.__call__
-    monkeypatch.setattr(Replicate, "__call__", lambda self, r: replicate(self, r) if r % every else None)
+    replicate = Replicate.many
+    monkeypatch.setattr(
+        Replicate, "many", lambda self, rs: [replicate(self, [r])[0] if r % every else None for r in rs]
+    )
     with pytest.warns(pmcheck.ConvergenceWarning, match=f"{100 // every} of 100 refits failed"):
         report = pmcheck.check(fit, ["gradient"], bootstrap=100, random_seed=0, cores=1)
     assert report.n_failed == 100 // every and len(report.replicates) == 100 - report.n_failed
@@ -54,3 +58,33 @@ def test_the_smallest_p_keeps_its_level_for_many_correlated_checks():
         statistics = (rng.normal(size=(40, 12)) + rng.normal(size=(40, 1))) ** 2 / 2
         p_values.append(smallest_p(statistics, np.arange(1.0, 13), stats.chi2.logsf(statistics, 1)))
     assert stats.binomtest(int((np.array(p_values) <= 0.05).sum()), 1500, 0.05).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    "model",
+    [("toenail", "y ~ treat*month + (1|id)", "bernoulli"), ("sleepstudy", "Reaction ~ Days + (Days|Subject)")],
+    ids=["quadrature", "cross products"],
+)
+def test_a_refit_is_as_accurate_as_a_fit_from_cold(formula_fit, model):
+    original = formula_fit(*model)
+    for seed in range(25):
+        refit = original.refit(original.simulate(seed))
+        cold = best_of_starts(refit.estimate.objective, refit.state.sample)
+        assert refit.converged and refit.loglik == pytest.approx(cold.value, abs=1e-3)
+        if cold.regular:
+            distance = refit.state.theta - cold.theta
+            assert -distance @ cold.hessian @ distance < 0.005**2
+
+
+def test_the_shortcuts_of_a_replicate_change_no_statistic(toenail_fit):
+    tests = {check.name: check.bind(toenail_fit) for check in (Gradient(), Shape(), Slope(), Serial(), White())}
+    for seed in range(5):
+        y = toenail_fit.simulate(seed)
+        plain, prepared = toenail_fit.refit(y), toenail_fit.refit(y)
+        prepared.state.prepare()
+        for test in tests.values():
+            assert test.mean(prepared.state) == pytest.approx(test.mean(plain.state), rel=1e-5, abs=1e-8)
+        state, z = plain.state, tests["gradient"].z
+        ratios = np.exp(state.integrator.conditional(state.theta, state.sample, z[None]) - state.logliks[:, None])
+        exact = np.mean((state.sample.mean(ratios) - 1) ** 2)
+        assert tests["gradient"].curve and tests["gradient"].measure(plain)[0] == pytest.approx(exact, rel=1e-3)

@@ -181,6 +181,45 @@ def test_poisson_gamma_is_negative_binomial():
     assert pmcheck.check(fit, bootstrap=0, random_seed=0).table["p_value"].min() > 1e-4
 
 
+def test_lognormal_effects_are_normal_ones_on_the_log_scale():
+    rng = np.random.default_rng(5)
+    y, fits = rng.poisson(np.exp(1 + 0.7 * rng.normal(size=N)[GROUP])), []
+    for law, inverse_link in ((pm.LogNormal, lambda u: u), (pm.Normal, pt.exp)):
+        with pm.Model():
+            pm.Poisson("y", inverse_link(law("u", pm.Normal("a"), pm.HalfNormal("s"), shape=N)[GROUP]), observed=y)
+            fits.append(pmcheck.fit())
+    assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-6)
+    assert fits[0].params.to_dict() == pytest.approx(fits[1].params.to_dict(), rel=1e-4)
+
+
+def test_a_negative_binomial_without_overdispersion_is_the_poisson():
+    rng = np.random.default_rng(6)
+    y = rng.binomial(8, special.expit(rng.normal(size=N)[GROUP]))  # less variable than Poisson counts
+    with pm.Model():
+        pm.Poisson("y", pt.exp(pm.Normal("u", pm.Normal("a"), pm.HalfNormal("s"), shape=N)[GROUP]), observed=y)
+        poisson = pmcheck.fit()
+    with pm.Model(), pytest.warns(pmcheck.BoundaryWarning, match="`k`"):
+        mean = pt.exp(pm.Normal("u", pm.Normal("a"), pm.HalfNormal("s"), shape=N)[GROUP])
+        pm.NegativeBinomial("y", mu=mean, alpha=positive("k"), observed=y)
+        fit = pmcheck.fit()
+    assert fit.converged and fit.loglik == pytest.approx(poisson.loglik, abs=1e-3)
+
+
+def test_a_matrix_of_effects_is_a_vector_for_each_cluster():
+    rng, half, fits = np.random.default_rng(7), (X > 0).astype(int), []
+    y = rng.poisson(np.exp(1 + 0.6 * rng.normal(size=N)[GROUP] + 0.5 * rng.normal(size=(N, 2))[GROUP, half]))
+    for as_matrix in (True, False):
+        with pm.Model():
+            shared, sd = pm.Normal("u", pm.Normal("a"), pm.HalfNormal("s"), shape=N)[GROUP], pm.HalfNormal("sd")
+            if as_matrix:
+                own = pm.Normal("v", 0, sd, shape=(N, 2))[GROUP, half]
+            else:
+                own = pm.Normal("v", 0, sd, shape=N)[GROUP] * half + pm.Normal("w", 0, sd, shape=N)[GROUP] * (1 - half)
+            pm.Poisson("y", pt.exp(shared + own), observed=y)
+            fits.append(pmcheck.fit())
+    assert fits[0].integration == "quadrature" and fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-3)
+
+
 def test_binomial_with_beta_effects_is_beta_binomial():
     rng = np.random.default_rng(3)
     trials = rng.integers(5, 40, 80)

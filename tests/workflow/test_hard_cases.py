@@ -36,9 +36,11 @@ def formula_fit(formula, family="gaussian", **columns):
 
 
 def test_a_variance_of_zero(dataset):
-    with pytest.warns(pmcheck.BoundaryWarning, match="variance of `z_Batch` is estimated as zero"):
-        with pytest.warns(pmcheck.DataWarning, match="`z_Batch` has only 6 clusters"):
-            fit = pmcheck.fit(pmcheck.from_formula("Yield ~ 1 + (1|Batch)", dataset("dyestuff2")))
+    with (
+        pytest.warns(pmcheck.BoundaryWarning, match="variance of `z_Batch` is estimated as zero"),
+        pytest.warns(pmcheck.DataWarning, match="`z_Batch` has only 6 clusters"),
+    ):
+        fit = pmcheck.fit(pmcheck.from_formula("Yield ~ 1 + (1|Batch)", dataset("dyestuff2")))
     assert fit.converged and fit.estimator == "ml" and fit.params["sd_Batch"] < 0.01
     assert np.isnan(fit.summary().loc["sd_Batch", "se"])
     report = pmcheck.check(fit, bootstrap=39, random_seed=0, cores=1)
