@@ -122,27 +122,28 @@ def _consequence(impact: pd.DataFrame, matters: bool | None) -> str:
     if impact.empty:
         return "The model has no fixed effects that it could change."
     flagged = impact[affected(impact)] if matters else impact
-    parts = []
+    harm, comfort = [], []
     if flagged["shift"].notna().any():
         name = flagged["shift"].abs().idxmax()
         before, after, shift = flagged.loc[name, ["estimate", "wider_estimate", "shift"]]
         if matters and abs(shift) >= SHIFT:
-            move = f"`{name}` moves by {abs(shift):.1f} standard errors, from {before:.3g} to {after:.3g}"
+            move = f"{abs(shift):.1f} standard errors, from {before:.3g} to {after:.3g}"
+            harm.append(f"under the wider model `{name}` moves by {move}")
         else:
-            move = f"no fixed effect moves by more than {max(impact['shift'].abs().max(), 0.01):.2f} standard errors"
-        parts.append(f"under the wider model {move}")
+            move = f"{max(impact['shift'].abs().max(), 0.01):.2f} standard errors"
+            comfort.append(f"under the wider model no fixed effect moves by more than {move}")
     if flagged["se_ratio"].notna().any():
         name = flagged["se_ratio"].map(lambda ratio: abs(math.log(ratio))).idxmax()
         ratio = flagged.loc[name, "se_ratio"]
-        parts.append(
-            f"the robust standard error of `{name}` is {ratio:.2f} times the model's"
-            if matters and not 1 / SE_RATIO <= ratio <= SE_RATIO
-            else f"robust standard errors are within {(impact['se_ratio'] - 1).abs().max():.0%} of the model's"
-        )
+        if matters and not 1 / SE_RATIO <= ratio <= SE_RATIO:
+            harm.append(f"the robust standard error of `{name}` is {ratio:.2f} times the model's")
+        else:
+            gap = max((impact["se_ratio"] - 1).abs().max(), 0.01)
+            comfort.append(f"robust standard errors are within {gap:.0%} of the model's")
+    facts = ", though ".join(", and ".join(parts) for parts in (harm, comfort) if parts)
     if matters is None:
-        return f"Whether it matters is not known, since the wider model could not be fitted; {', and '.join(parts)}."
-    lead = "It matters" if matters else "The departure is real but harmless for the fixed effects"
-    return f"{lead}: {', and '.join(parts)}."
+        return f"Whether it matters is not known, since the wider model could not be fitted; {facts}."
+    return f"{'It matters' if matters else 'The departure is real but harmless for the fixed effects'}: {facts}."
 
 
 def verdict(

@@ -185,11 +185,13 @@ def fixed_effect_names(fit: Fit) -> list[str]:
         v for name, node in h.parameters.canonical.items() if name.startswith(("var(", "cov(")) for v in node.variables
     }
     in_mean: set[Node] = set()
+    dispersions: set[Node] = set()  # a negative binomial's is also in the predictor, as log(mean / alpha)
     for coefficient, channel, slot, column in zip(h.coefficients, h.channel, h.slot, h.design.T, strict=True):
-        if slot < 0 and (channel < h.n_latent_channels or np.ptp(column[h.observed]) > 0):
-            in_mean |= coefficient.variables
+        if slot < 0:
+            moves_mean = channel < h.n_latent_channels or np.ptp(column[h.observed]) > 0
+            (in_mean if moves_mean else dispersions).update(coefficient.variables)
     free = {v for v, bounded in zip(thetas(len(h.parameters)), h.parameters.bounded, strict=True) if not bounded}
-    wanted = (in_mean | free) - scales
+    wanted = ((in_mean - dispersions) | free) - scales
     return [name for name, node in h.parameters.reported.items() if node.variables <= wanted]
 
 

@@ -80,9 +80,10 @@ def test_the_shortcuts_of_a_replicate_change_no_statistic(toenail_fit):
     tests = {check.name: check.bind(toenail_fit) for check in (Gradient(), Shape(), Slope(), Serial(), White())}
     for seed in range(5):
         y = toenail_fit.simulate(seed)
-        plain, prepared = toenail_fit.refit(y), toenail_fit.refit(y)
+        prepared = toenail_fit.refit(y)
         prepared.state.prepare()
         for test in tests.values():
+            plain = toenail_fit.refit(y)  # afresh, since every evaluation polishes the nodes' centres
             assert test.mean(prepared.state) == pytest.approx(test.mean(plain.state), rel=1e-5, abs=1e-8)
         state, z = plain.state, tests["gradient"].z
         ratios = np.exp(state.integrator.conditional(state.theta, state.sample, z[None]) - state.logliks[:, None])

@@ -152,7 +152,10 @@ def gone(process):
 @pytest.mark.parametrize("how", ["kill", "interrupt"])
 def test_a_stopped_study_leaves_no_worker_and_resumes(how, design_file, design, serial, tmp_path):
     saved = tmp_path / "study.jsonl"
-    command = ["-m", "pmcheck", "study", design_file, "--set", f"stall={saved}", "--save", saved, "--cores", "2"]
+    # A shell starts background jobs with SIGINT ignored, which the child would inherit.
+    heeding = "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    heeding += "runpy.run_module('pmcheck', run_name='__main__')"
+    command = ["-c", heeding, "study", design_file, "--set", f"stall={saved}", "--save", saved, "--cores", "2"]
     with subprocess.Popen([sys.executable, *command], cwd=ROOT, stderr=subprocess.PIPE, process_group=0) as process:
         try:
             until(lambda: process.poll() is not None or (saved.exists() and saved.stat().st_size > 6000))

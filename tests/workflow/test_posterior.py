@@ -119,7 +119,10 @@ def test_to_model_keeps_the_users_model_and_has_the_family(name):
     if model["re_z"] in model.free_RVs:
         (logp,) = values_at_start(model, [pm.logp(model["re_z"], z, warn_rvs=False)])
         np.testing.assert_allclose(logp, np.log(law.pdf(eta, z.T)))
-    elif name in ("exponential", "snp(2)"):
+    elif name == "snp(2)":
+        (logp,) = values_at_start(model, [model["re_density"]])
+        np.testing.assert_allclose(logp, np.log(law.pdf(eta, z.T)))
+    elif name == "exponential":
         np.testing.assert_allclose(
             z, law.from_scores(eta, model.rvs_to_initial_values[model["re_base"]].T).T, atol=0.03
         )

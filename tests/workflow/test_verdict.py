@@ -46,6 +46,7 @@ def test_sleepstudy_lacks_a_slope_on_days(formula_fit):
     assert (first.kind, first.covariate) == ("slope", "Days") and report.matters
     assert first.size["sd"] == pytest.approx(32.6821856**0.5, rel=1e-3)  # lme4, with the slope
     assert repr(report).startswith("The model is misspecified")
+    assert "It matters: the robust standard error of `beta[Days]`" in report.verdict
 
 
 def test_following_the_advice_on_toenail_gives_a_better_fit(toenail_fit, formula_fit):
@@ -99,3 +100,8 @@ def test_directed_checks_for_vector_effects_and_other_families(re_family):
     fit = pmcheck.fit(pmcheck.from_formula("y ~ x + t + (t|cluster)", data), re_family=re_family)
     first = check(fit, covariates={"w": data["w"]}).findings[0]
     assert (first.kind, first.covariate, first.effect) == ("heteroscedastic", "x", "z_cluster[t]")
+
+
+def test_a_dispersion_is_no_fixed_effect(formula_fit):
+    report = check(formula_fit("epil", "y ~ lbase + (1|subject)", "negativebinomial"), tests=["shape"])
+    assert list(report.impact.index) == ["beta[Intercept]", "beta[lbase]"]
