@@ -37,6 +37,8 @@ class Outcome:
     """Without refits."""
     replicates: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))
     p_bootstrap: float = math.nan
+    upward: bool = False
+    """Whether the check has one indicator, and the data have more of it than the model expects."""
 
     @property
     def log_evidence(self) -> float:
@@ -88,10 +90,14 @@ class Calibration:
             return []
         evidence = {name: o.log_evidence for name, o in self.outcomes.items() if name in CAUSES and o.reference}
         if (gradient := self.outcomes.get("gradient")) and gradient.reference:
-            both = [gradient.log_evidence + math.log(2), evidence.get("shape", 0.0)]
-            evidence["shape"] = min(both)
+            evidence["shape"] = min(gradient.log_evidence + math.log(2), evidence.get("shape", 0.0))
         ranked = sorted(evidence, key=evidence.__getitem__)
         limits = [LEVEL, *[LEVEL / len(CAUSES)] * len(ranked)]
+        # A term that is correlated along the rows also adds variance, which is the louder symptom. An independent
+        # one does not make neighbours alike.
+        both = ranked[:1] == ["dispersion"] and evidence.get("serial", 0.0) <= math.log(limits[-1])
+        if both and self.outcomes["dispersion"].upward and self.outcomes["serial"].upward:
+            ranked.sort(key=lambda name: name != "serial")
         return [name for name, limit in zip(ranked, limits, strict=False) if evidence[name] <= math.log(limit)]
 
 
@@ -203,7 +209,9 @@ def calibrate(
             log_p = float(np.log(test.large_sample(fit, values[0])))
             if reference and fit.state.integrator.accurate:
                 log_p = reference.log_p(values[0] if test.measure is None else reference.statistic(test, fit.state))
-            outcomes[name], widths[name] = Outcome(test, reference, float(values[0]), log_p), len(values)
+            excess = reference.residual(test, fit.state) if reference and name in CAUSES else ()
+            upward = len(excess) == 1 and excess[0] > 0
+            outcomes[name], widths[name] = Outcome(test, reference, float(values[0]), log_p, upward=upward), len(values)
     p_value = without = _without_refits(outcomes, chosen)
     n_failed = 0
     if unfaithful or not outcomes:

@@ -20,6 +20,7 @@ def check(fit, **options):
         ("gaussian", "endogeneity", "w", "shift", (0.4, 0.9)),  # 2 × the SD of the cluster means, 0.31
         ("bernoulli", "slope", "t", "sd", (0.7, 1.7)),  # 1.2
         ("gaussian", "serial", None, "correlation", (0.15, 0.35)),  # half of the errors' variance has 0.5
+        ("poisson", "serial", None, "correlation", (0.02, 0.25)),  # Poisson noise dilutes the term's 0.5
         ("poisson", "dispersion", None, "sd", (0.22, 0.38)),  # 0.3
         ("gaussian", "dispersion", None, "kurtosis", (1, np.inf)),
     ],
