@@ -19,16 +19,18 @@ def table2(law="normal", variance=4, clusters=200):
     return cell("y ~ z + t + (1 | cluster)", d, "bernoulli", truth, bootstrap="warp", **OPTIONS)
 
 
-def table3(fault="variance", first=1.0, second=2.0, clusters=500):
+def table3(fault="variance", first=1.0, second=2.0, clusters=500, correlation=0.0):
     """Model 17. `first` and `second` are the table's first two columns.
 
-    They are σ₁ and σ₀ for the faults "variance" and "slope", and ρ and σ for "serial".
+    They are σ₁ and σ₀ for the faults "variance" and "slope", and ρ and σ for "serial". The paper does not give the
+    `correlation` of intercept and slope.
     """
     d = layout(clusters, np.linspace(0, 1, 6))
     g, z, t = d.cluster.to_numpy(), d.z.to_numpy(), d.t.to_numpy()
+    u, v = standard("normal", clusters), standard("normal", clusters)
     b = {
-        "variance": lambda: np.where(z, first, second) * standard("normal", clusters)[g],
-        "slope": lambda: second * standard("normal", clusters)[g] + first * t * standard("normal", clusters)[g],
+        "variance": lambda: np.where(z, first, second) * u[g],
+        "slope": lambda: second * u[g] + first * t * (correlation * u + np.sqrt(1 - correlation**2) * v)[g],
         "serial": lambda: second * autoregressive(clusters, 6, first),
     }[fault]()
     truth = logistic(-2 + z + 0.5 * t - 0.25 * z * t + b)

@@ -1,10 +1,12 @@
 """Huang (2009), sections 4.1 and 5: 300 data sets a cell, in clusters of 8."""
 
 import numpy as np
+from scipy import stats
 
 import pmcheck
 from models.designs.common import autoregressive, cell, layout, logistic, standard
 from pmcheck.checks.base import NotApplicable
+from pmcheck.checks.reconstruction import Contrast
 
 
 def _effects(case, d, slope):
@@ -20,13 +22,20 @@ def _effects(case, d, slope):
 
 def _options(case, time="t"):
     def published(fit):
-        """T², and the t statistic of each parameter."""
+        """T², and the t statistic of each parameter. Like the paper, it compares the SD and not the variance."""
         try:
             test = pmcheck.checks.Reconstruction(time, subgroups=4 if case == "IV" else 2).bind(fit)
         except NotApplicable:
             return {}
-        each = test.details(fit, np.empty((0, 1)))["estimates"]["p_published"]
-        return {**each, "T2": test.published(fit, test.measure(fit))}
+        if (c := test.contrast(fit)) is None:
+            return {}
+        power = np.array([0.5 if name.startswith("var(") else 1.0 for name in test.names])
+        estimates = np.array([c.observed, c.reconstructed])
+        slopes = power * estimates ** (power - 1)
+        c = Contrast(*estimates**power, c.influence * slopes[:, None], c.kept_information)
+        t = (c.reconstructed - c.observed) / np.sqrt(c.covariance.diagonal())
+        each = dict(zip(test.names, 2 * stats.t.sf(np.abs(t), fit.n_clusters - len(t)), strict=True))
+        return {**each, "T2": test.published(fit, c.t_squared)}
 
     return {"tests": [], "extra": published, "n_datasets": 300}
 

@@ -114,6 +114,9 @@ def alonso_3(run):
         study, printed = run(alonso.table3, fault, first, second), published.ALONSO_3[fault, first][second]
         cells = [beside(study, check, "published", p, 500) for check, p in zip(("set", "mimt"), printed, strict=True)]
         yield [fault, first, second, *cells, failed(study)]
+    study, printed = run(alonso.table3, "slope", 1.0, 1, 500, 0.5), published.ALONSO_3["slope", 1.0][1]
+    cells = [beside(study, check, "published", p, 500) for check, p in zip(("set", "mimt"), printed, strict=True)]
+    yield ["slope, correlation 0.5", 1.0, 1, *cells, failed(study)]
 
 
 def drikvandi_1(run):

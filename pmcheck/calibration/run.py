@@ -209,7 +209,7 @@ def calibrate(
             log_p = float(np.log(test.large_sample(fit, values[0])))
             if reference and fit.state.integrator.accurate:
                 log_p = reference.log_p(values[0] if test.measure is None else reference.statistic(test, fit.state))
-            excess = reference.residual(test, fit.state) if reference and name in CAUSES else ()
+            excess = reference.residual(test, fit.state) if reference and name in CAUSES else np.empty(0)
             upward = len(excess) == 1 and excess[0] > 0
             outcomes[name], widths[name] = Outcome(test, reference, float(values[0]), log_p, upward=upward), len(values)
     p_value = without = _without_refits(outcomes, chosen)

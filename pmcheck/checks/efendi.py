@@ -1,4 +1,4 @@
-"""The gradient test of Efendi et al. 2017, with which Drikvandi et al. 2017 compare theirs."""
+"""The gradient test of Efendi et al. 2014, with which Drikvandi et al. 2017 compare theirs."""
 
 from __future__ import annotations
 
