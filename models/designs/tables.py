@@ -191,10 +191,9 @@ def angel_cases(run):
 
 
 def angel_asest(run):
-    counts = (25, 50, 100)
-    yield ["case", *(f"`asest`, {n}" for n in counts)]
-    for case in angel.MODELS:
-        yield [case, *(rate(row(run(angel.design, case, n, "asest"), "asest", "large-sample")) for n in counts)]
+    studies = [run(angel.design, case, 50, "asest") for case in angel.MODELS]
+    yield ["case", *angel.MODELS]
+    yield ["`asest`", *(rate(row(study, "asest", "large-sample")) for study in studies)]
 
 
 TABLES = {

@@ -88,6 +88,19 @@ class Block:
 
     group: Group
     whitening: np.ndarray
+    weights: np.ndarray
+    """Of the whitened indicators' squares."""
+
+    def log_limit(self, statistic: float) -> float:
+        equal = (self.weights == 1).all()
+        return log_sf(statistic, len(self.weights)) if equal else log_weighted_sf(statistic, self.weights)
+
+
+def _block(group: Group, whitening: np.ndarray) -> Block:
+    if group.weights is None or whitening.shape[1] < len(group.weights):
+        return Block(group, whitening, np.ones(whitening.shape[1]))
+    rotation = np.linalg.qr(np.linalg.inv(whitening))[0]  # so that each direction adds one more indicator
+    return Block(group, whitening @ rotation, np.array(group.weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +127,7 @@ class Reference:
     def _side_by_side(self) -> tuple[np.ndarray, np.ndarray]:
         """All blocks' whitenings as one matrix, and the column where each starts."""
         picks = np.eye(self.regression.shape[1])
-        parts = [picks[:, list(block.group.columns)] @ block.whitening for block in self.blocks]
+        parts = [picks[:, list(b.group.columns)] @ b.whitening * np.sqrt(b.weights) for b in self.blocks]
         return np.hstack(parts), np.cumsum([0] + [part.shape[1] for part in parts[:-1]])
 
     def strongest(self, test: Test, state: State) -> tuple[Group, np.ndarray]:
@@ -130,7 +143,7 @@ class Reference:
         """The log p-value in the normal limit; for several groups, Bonferroni's bound on it."""
         if self.eigenvalues is not None:
             return log_weighted_sf(statistic, self.eigenvalues)
-        return min(0.0, float(np.logaddexp.reduce([log_sf(statistic, b.whitening.shape[1]) for b in self.blocks])))
+        return min(0.0, float(np.logaddexp.reduce([block.log_limit(statistic) for block in self.blocks])))
 
     def log_p(self, statistic: float) -> float:
         larger = int((self.draws >= statistic).sum())
@@ -185,11 +198,11 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference:
         scaled = root_weight * residuals[:, columns] / scale
         values, vectors = np.linalg.eigh(scaled.T @ scaled)
         if (kept := values > RANK_TOLERANCE).any():
-            blocks.append(Block(group, vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]))
+            blocks.append(_block(group, vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]))
             whitened = residuals[:, columns] @ blocks[-1].whitening
             if pool.is_biased(whitened):
                 raise NotApplicable("its indicators do not have mean zero in data simulated from this model")
-            draws.append((pool.sums(whitened) ** 2).sum(axis=1))
+            draws.append(pool.sums(whitened) ** 2 @ blocks[-1].weights)
     if not blocks:
         raise NotApplicable(test.degenerate)
     return Reference(regression, blocks, np.max(draws, axis=0), pool.n_clusters)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pmcheck.checks.base import Check, Test
-from pmcheck.checks.information import discrepancies, inverse_root, relative_discrepancy, require_information
+from pmcheck.checks.information import discrepancies, require_information
 from pmcheck.marginal.fit import Fit
 from pmcheck.marginal.state import State, scaled_inverse
 
@@ -23,14 +23,15 @@ def sandwich_excess(state: State) -> np.ndarray:
 
 class _Asest(Test):
     def __init__(self, fit: Fit) -> None:
-        self.inverse = fit.state.inverse_information
-        self.back = self.inverse @ np.linalg.inv(inverse_root(fit.state.information))
+        self.inverse, self.diagonal = fit.state.inverse_information, fit.state.information.diagonal()
 
     def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
         return np.einsum("uij,ij->ui", self.inverse @ discrepancies(state), self.inverse)
 
     def mean(self, state: State) -> np.ndarray:
-        return (self.back @ relative_discrepancy(state) @ self.back.T).diagonal()
+        """Each parameter is only rescaled. The refit's own A⁻¹ would mix them anew, and inflate its statistic."""
+        back = self.inverse * np.sqrt(np.abs(self.diagonal / state.information.diagonal()))
+        return (back @ (state.outer_product - state.information) @ back.T).diagonal()
 
 
 class _AsestPublished(Test):

@@ -28,6 +28,8 @@ class Group:
     effect: str | None = None
     place: int = 0
     """The effect's place among the cluster slots."""
+    weights: Sequence[float] | None = None
+    """Of each column's χ²₁ given the columns before it, where they should not all count alike."""
 
 
 class Test:

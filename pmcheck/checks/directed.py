@@ -28,6 +28,8 @@ from pmcheck.marginal.fit import Fit
 from pmcheck.marginal.state import State
 
 MAX_CANDIDATES = 30
+SHAPE_WEIGHTS = (1.0, 0.5)
+"""The kurtosis has much the longer tail under the model. At full weight it would set the critical value alone."""
 
 
 def cluster_means(h: Hierarchy, values: np.ndarray) -> np.ndarray:
@@ -110,7 +112,9 @@ class _Shape(Directed):
 
     def __init__(self, fit: Fit) -> None:
         self.slots = informed_slots(fit)
-        self.groups = [Group([2 * k, 2 * k + 1], None, slot_name(fit.state, s), s) for k, s in enumerate(self.slots)]
+        self.groups = [
+            Group([2 * k, 2 * k + 1], None, slot_name(fit.state, s), s, SHAPE_WEIGHTS) for k, s in enumerate(self.slots)
+        ]
 
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         _, _, skew, tails, rho = effect_moments(state)[:, :, self.slots]

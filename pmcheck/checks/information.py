@@ -106,28 +106,24 @@ class Set(Check):
         return EntryTest(fit, self.entries, sandwich=True)
 
 
-def inverse_root(information: np.ndarray) -> np.ndarray:
+def _inverse_root(information: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.abs(information.diagonal()))
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     return (vectors / np.sqrt(np.abs(values))) @ vectors.T / scale
 
 
-def relative_discrepancy(state: State) -> np.ndarray:
-    """B − J in units of the state's own information, which makes refits comparable with each other."""
-    root = inverse_root(state.information)
-    return root @ (state.outer_product - state.information) @ root.T
-
-
 class _White(Test):
     def __init__(self, fit: Fit) -> None:
-        self.root = inverse_root(fit.state.information)
+        self.root = _inverse_root(fit.state.information)
         self.triangle = np.tril_indices(fit.n_params)
 
     def indicators(self, state: State) -> np.ndarray:  # type: ignore[override]
         return (self.root @ discrepancies(state) @ self.root.T)[:, *self.triangle]
 
     def mean(self, state: State) -> np.ndarray:
-        return relative_discrepancy(state)[self.triangle]
+        """B − J in units of the state's own information, which makes refits comparable with each other."""
+        root = _inverse_root(state.information)
+        return (root @ (state.outer_product - state.information) @ root.T)[self.triangle]
 
 
 @dataclass(frozen=True)
