@@ -30,5 +30,5 @@ def design(case="I", clusters=100, test="asest_published"):
     errors = np.sqrt(0.404) * autoregressive(clusters, 7, 0.9 if case in ("IVa", "IVb") else 0.0)
     with pm.Model() as truth:
         pm.Deterministic("y", 2.451 + 1.390 * t + 0.548 * t**2 + effects + errors)
-    options = {"bootstrap": "warp", "large_sample": False} if test == "asest_published" else {}
+    options = {"bootstrap": "warp", "large_sample": test == "asest"}
     return cell(MODELS[case], d, "gaussian", truth, tests=test, n_datasets=10_000, **options)

@@ -11,8 +11,8 @@ from models.designs.common import cell, layout, logistic, standard
 from pmcheck.checks.base import NotApplicable
 
 
-def _model7(law, clusters, rows, **options):
-    rng = np.random.default_rng([clusters, rows])
+def _model7(law, clusters, rows, draw=0, **options):
+    rng = np.random.default_rng([clusters, rows, draw] if draw else [clusters, rows])
     d = layout(clusters, range(rows))
     d = d.assign(x=rng.uniform(1, 5, len(d)), w=rng.uniform(1, 2, len(d)))
     truth = logistic((2 - 2 * d.x + d.w).to_numpy() + 3 * standard(law, clusters)[d.cluster.to_numpy()])
@@ -35,10 +35,10 @@ def shapiro_wilk(fit):
     return {"shapiro_wilk": stats.shapiro(state.integrator.latent_modes(state.theta, state.sample)).pvalue}
 
 
-def table1(law="chi-squared", clusters=200, rows=10):
-    """The asymptotic tests, for 100, 200, 300, 500 or 1000 clusters. D is `conditional`."""
+def table1(law="chi-squared", clusters=200, rows=10, draw=0):
+    """The asymptotic tests, for 100 to 1000 clusters. D is `conditional`; `draw` picks the covariates."""
     tests = ["determinant_trace", "conditional"]
-    return _model7(law, clusters, rows, tests=tests, large_sample=False, extra=asymptotic_gradient)
+    return _model7(law, clusters, rows, draw, tests=tests, large_sample=False, extra=asymptotic_gradient)
 
 
 def table2(law="chi-squared", clusters=100, rows=10, bootstrap=200):

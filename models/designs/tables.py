@@ -193,7 +193,8 @@ def angel_cases(run):
 def angel_asest(run):
     studies = [run(angel.design, case, 50, "asest") for case in angel.MODELS]
     yield ["case", *angel.MODELS]
-    yield ["`asest`", *(rate(row(study, "asest", "large-sample")) for study in studies)]
+    for label, how in (("without refits", "large-sample"), ("with refits", "warp-speed")):
+        yield [label, *(rate(row(study, "asest", how)) for study in studies)]
 
 
 TABLES = {

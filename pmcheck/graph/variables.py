@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -29,7 +30,9 @@ def plain(variable: Variable) -> Variable:
     """The same quantity as an ordinary tensor graph."""
     if not any(map(is_labelled, ancestors([variable]))):
         return variable
-    lowered = rewrite_graph(variable.values if is_labelled(variable) else variable, ("lower_xtensor",), clone=True)
+    # Left to itself, PyMC 5's pytensor would copy the inputs too, and they would no longer be the model's variables.
+    graph = FunctionGraph(outputs=[variable.values if is_labelled(variable) else variable], copy_inputs=False)
+    (lowered,) = rewrite_graph(graph, ("lower_xtensor",)).outputs
     while lowered.owner and type(lowered.owner.op).__name__ in ("TensorFromXTensor", "XTensorFromTensor"):
         lowered = lowered.owner.inputs[0]
     return lowered

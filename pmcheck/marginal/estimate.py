@@ -148,7 +148,8 @@ def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estima
     edge = np.flatnonzero(bounded & (np.abs(hessian.diagonal()) < 1e-3) & hessian.any(axis=0))
     restart = theta.copy()
     for j in edge:
-        for sign in (1.0, -1.0):
+        inward = 1.0 if theta[j] < objective.integrator.parameters.start[j] else -1.0
+        for sign in (inward, -inward):  # outwards, rounding error can look like a fall
             path = (theta + sign * k * np.eye(len(theta))[j] for k in np.arange(0.5, 25, 0.5))
             inside = next((point for point in path if objective.value(point, sample) < optimum.value - 0.2), None)
             if inside is not None:
@@ -177,18 +178,20 @@ def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estima
 
 
 def _short_of_the_edge(found: Estimate, sample: Sample) -> Estimate:
-    """A negative binomial's shape, say, has scores that drown in rounding error on its way to infinity. Such a
-    parameter is brought back for as long as that costs next to nothing. An effect's scale is safe at zero."""
-    h, theta = found.objective.integrator.hierarchy, found.optimum.theta.copy()
+    """A negative binomial's shape, say, has a likelihood that drowns in rounding error on its way to infinity. Such
+    a parameter goes out from inside only until it gains next to nothing. An effect's scale is safe at zero."""
+    h, theta, value = found.objective.integrator.hierarchy, found.optimum.theta, found.optimum.value
     scales = {v for c, slot in zip(h.coefficients, h.slot, strict=True) if slot >= 0 for v in c.variables}
     for j in (j for j in found.boundary if j < len(h.parameters) and thetas(j + 1)[j] not in scales):
-        step = 0.5 * np.sign(found.restart[j] - theta[j]) * np.eye(len(theta))[j]
-        while (
-            step @ (found.restart - theta) > 0
-            and found.objective.value(theta + step, sample) > found.optimum.value - 2e-4
-        ):
-            theta += step
-    return dataclasses.replace(found, optimum=dataclasses.replace(found.optimum, theta=theta))
+        point, before = theta.copy(), -math.inf
+        for place in np.arange(found.restart[j], theta[j], math.copysign(0.5, theta[j] - found.restart[j])):
+            point[j] = place
+            reached = found.objective.value(point, sample)
+            if reached < before + 1e-4:
+                theta, value = (point, reached) if reached > value - 0.1 else (theta, value)
+                break
+            before = reached
+    return dataclasses.replace(found, optimum=dataclasses.replace(found.optimum, theta=theta, value=value))
 
 
 def _require_smooth(objective: Objective, sample: Sample, theta: np.ndarray) -> None:
