@@ -74,12 +74,12 @@ def toenail():
     fit, responses, refits = replicates(data, TOENAIL, "bernoulli", 20)
     outcomes = calibrate(fit, choose_checks(None), 1, 0).outcomes
     job = Replicate(fit, {k: o.test for k, o in outcomes.items()}, {k: o.reference for k, o in outcomes.items()}, 0)
-    bootstrap = partial(timed, lambda n: parallel.run_all(job, n, "", 1, None, False), [200])
-    (ours, _), glmm = in_turns(bootstrap, partial(glmm_fits, data, TOENAIL, "bernoulli", 25, responses))
+    bootstrap = partial(timed, lambda n: parallel.run_all(job, n, "", 1, None, False), [150])
+    (ours, _), glmm = in_turns(bootstrap, partial(glmm_fits, data, TOENAIL, "bernoulli", 25, responses), rounds=8)
     lme4, logliks = lme4_fits(data, TOENAIL, "bernoulli", 25, responses[:5]), refits()[1]
     work = "toenail: simulate, refit and all default statistics"
-    row(work, ours / 200, "glmm, refit alone", glmm, logliks, 0.1)
-    row(work, ours / 200, "lme4, refit alone", lme4, logliks, 0.1)
+    row(work, ours / 150, "glmm, refit alone", glmm, logliks, 0.1)
+    row(work, ours / 150, "lme4, refit alone", lme4, logliks, 0.1)
     with tempfile.TemporaryDirectory() as folder:
         demo = wall(sys.executable, "-m", "pmcheck", "check", "models/toenail.py", "--plot", f"{folder}/plot.png")
     row("the demo: 999 refits on all cores, and the plot", demo, "lme4, 30 fits", lme4 and (30 * lme4[0], []))

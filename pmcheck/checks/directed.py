@@ -101,7 +101,8 @@ def effect_moments(state: State) -> np.ndarray:
         posterior = state.posterior
         u = state.integrator.normal_scores(state.theta, state.sample, posterior.z)
         square = u * u
-        m1, m2, m3, m4 = (posterior.expect(power) for power in (u, square, square * u, square * square))
+        once, twice = u * posterior.weights[:, None], square * posterior.weights[:, None]
+        m1, m2, m3, m4 = once.sum(axis=2), np.vecdot(once, u), np.vecdot(twice, u), np.vecdot(twice, square)
         reliability = np.clip(1 - (m2 - m1 * m1), 1e-3, 1)
         state.memo["moments"] = np.array([m1, m2 - 1, m3 - 3 * m1, m4 - 6 * m2 + 3, reliability])
     return state.memo["moments"]
@@ -147,7 +148,7 @@ def row_moments(state: State) -> tuple[np.ndarray, np.ndarray]:
     """Each row's posterior weights (rows, nodes), and its E[−ℓ″]."""
     if "rows" not in state.memo:
         weights = state.posterior.weights[state.sample.unit]
-        state.memo["rows"] = weights, -np.einsum("rk,rk->r", weights, row_derivatives(state)[1])
+        state.memo["rows"] = weights, -np.vecdot(weights, row_derivatives(state)[1])
     return state.memo["rows"]
 
 
@@ -165,10 +166,10 @@ class _Slope(Directed):
     def terms(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         sample, posterior = state.sample, state.posterior
         w, first, information = self.w[sample.rows], row_derivatives(state)[0], row_moments(state)[1]
-        pull = np.stack([sample.sum_rows(column[:, None] * first) for column in w.T], axis=1)
+        pull = sample.weighted_sums(w, first)
         weighted = pull * posterior.weights[:, None]
         total = sample.sum_rows(w * w * information[:, None])
-        variance = (weighted * pull).sum(axis=2) - total
+        variance = np.vecdot(weighted, pull) - total
         covariances = weighted @ posterior.z[:, self.slots].mT
         rough = np.abs(total)[:, :, None] * np.concatenate(
             [np.abs(total)[:, :, None], np.ones_like(covariances)], axis=2
@@ -193,9 +194,7 @@ class _Serial(Directed):
         first, (weights, information) = row_derivatives(state)[0], row_moments(state)
         shift = self.shift[state.sample.rows]
         following = np.arange(len(shift)) + shift
-        rows = np.array(
-            [np.einsum("rk,rk,rk->r", weights, first, first[following]), np.abs(information * information[following])]
-        )
+        rows = np.array([np.vecdot(weights * first, first[following]), np.abs(information * information[following])])
         sums = state.sample.sum_rows((rows * (shift != 0)).T)
         return sums[:, :1], sums[:, 1:]
 

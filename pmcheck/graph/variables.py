@@ -64,7 +64,7 @@ class Random:
     start: np.ndarray
     """The data of an observed variable, or a starting value for a free one."""
     labels: list[list[str]]
-    """The labels along each axis."""
+    """The labels along each axis of a free variable."""
 
     @property
     def kind(self) -> str:
@@ -142,7 +142,7 @@ class Variables:
             if chosen is not None and not isinstance(chosen, str | Variable):
                 start = np.broadcast_to(chosen, start.shape)
         start = np.array(start, dtype=rv.dtype if "int" in rv.dtype else float)
-        labels = self.axis_labels(rv.name, start.shape)
+        labels = [] if rv in model.observed_RVs else self.axis_labels(rv.name, start.shape)
         return Random(rv.name, value, law, rv, raw, backward, forward, jacobian, transform is not None, start, labels)
 
     @functools.cached_property

@@ -28,7 +28,7 @@ def factor(values: pd.Series | np.ndarray) -> Factor:
         return Factor(used.codes.astype(np.int64), [_label(level) for level in used.categories], bool(used.ordered))
     if values.dtype.kind in "biufmM":
         codes, levels = pd.factorize(values, sort=True)
-        return Factor(codes, [_label(level) for level in levels.tolist()])
+        return Factor(codes, list(map(str if values.dtype.kind in "iu" else _label, levels.tolist())))
     codes, levels = pd.factorize(values)
     words = [_label(level) for level in levels.tolist()]
     ordered = sorted(set(words), key=lambda word: (word.casefold(), word.swapcase()))

@@ -22,6 +22,8 @@ from pmcheck.marginal.sample import Sample
 from pmcheck.marginal.state import scaled_inverse
 from pmcheck.symbolic.derivative import has_branches
 
+PILOT = 2000
+
 
 def choose_integrator(h: Hierarchy, nodes: int | str = "auto") -> Integrator:
     """`nodes` is "auto", or a count for each dimension, where 1 (or "laplace") is Laplace's approximation."""
@@ -237,7 +239,20 @@ def with_enough_nodes(found: Estimate, sample: Sample) -> Estimate:
     return dataclasses.replace(found, objective=objective, optimum=optimum) if optimum.converged else found
 
 
+def _piloted(objective: Objective, sample: Sample) -> tuple[Objective, np.ndarray | None]:
+    """A start and a node count from some of very many clusters, unless those leave a parameter in doubt."""
+    clusters = np.random.default_rng(0).choice(sample.n_clusters, PILOT, replace=False)
+    try:
+        pilot = _solve(objective, objective.integrator.sampler(sample.y, np.sort(clusters)), None)
+    except UnsupportedModelError:
+        return objective, None
+    doubtful = pilot.boundary or pilot.infinite or pilot.collinear or not pilot.optimum.converged
+    return (objective, None) if doubtful else (pilot.objective, pilot.optimum.theta)
+
+
 def _solve(objective: Objective, sample: Sample, start: np.ndarray | None) -> Estimate:
+    if start is None and len(sample) > 3 * PILOT and getattr(objective.integrator, "adaptive", False):
+        objective, start = _piloted(objective, sample)
     integrator = objective.integrator
     if start is None and getattr(integrator, "adaptive", False):
         # Too few nodes can keep Newton's method from settling, so the first climb only has to get close.

@@ -286,3 +286,12 @@ def integrate(
                     value += weight[k] * gradient[t, k] * gradient[v, k]
                 hessians[place, t, v] += count[unit] * value
                 hessians[place, v, t] = hessians[place, t, v]
+
+
+@compiled
+def weighted_sums(start: Array, weights: Array, values: Array, sums: Array) -> None:
+    for unit in range(len(sums)):
+        for row in range(start[unit], start[unit + 1]):
+            for a in range(weights.shape[1]):
+                for b in range(values.shape[1]):
+                    sums[unit, a, b] += weights[row, a] * values[row, b]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pmcheck.graph.hierarchy import Hierarchy
+from pmcheck.marginal import loops
 
 
 def _mixed(x: np.ndarray) -> np.ndarray:
@@ -67,6 +68,12 @@ class Sample:
     def sum_rows(self, values: np.ndarray) -> np.ndarray:
         """Add up the first axis within each unit."""
         return np.add.reduceat(values, self.start[:-1], axis=0)
+
+    def weighted_sums(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Σ wⱼ vⱼ′ over each unit's rows: (units, a, b) from (rows, a) and (rows, b)."""
+        sums = np.zeros((len(self), weights.shape[1], values.shape[1]))
+        loops.weighted_sums(self.start, np.ascontiguousarray(weights), np.ascontiguousarray(values), sums)
+        return sums
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The mean over clusters of one value for each unit."""

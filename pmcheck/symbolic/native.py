@@ -19,7 +19,7 @@ from pmcheck.symbolic.expr import ZERO, Node, walk
 WIDTH = 4
 """Points that a kernel takes at a time. Its arrays are padded to a multiple of this."""
 SHORT = 150
-"""An expression with fewer operations cannot keep the processor busy, so it also gets a loop of twice the width."""
+"""An expression with fewer operations cannot keep the processor busy, so it also gets wider loops."""
 
 _POINTER = DOUBLE.as_pointer()
 SIGNATURE = ir.FunctionType(ir.VoidType(), [INT, INT, _POINTER, _POINTER, _POINTER])
@@ -73,8 +73,8 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
         return at
 
     done = INT(0)
-    if fixed and varying and len(nodes) < SHORT:
-        done = loop(done, b.sub(count, INT(2 * WIDTH - 1)), 2 * WIDTH)
+    for width in (4 * WIDTH, 2 * WIDTH) if fixed and varying and len(nodes) < SHORT else ():
+        done = loop(done, b.sub(count, INT(width - 1)), width)
     loop(done, count, WIDTH if varying else 1)
     b.ret_void()
     return module

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
+from benchmarks import scale
 from models import orange, sleepstudy_ar1, theoph
 
 # data, formula, family, link, options, log-likelihood, fixed effects
@@ -247,3 +248,12 @@ def test_fixed_node_counts(nodes, deviance, formula_fit):
 def test_laplace_on_toenail(formula_fit):
     fit = formula_fit("toenail", "y ~ treat*month + (1|id)", "bernoulli", nodes=1)
     assert fit.integration == "laplace" and -2 * fit.loglik == pytest.approx(1252.6, abs=0.1)
+
+
+def test_a_pilot_fit_to_some_of_many_clusters_changes_nothing(monkeypatch):
+    model = pmcheck.from_formula(scale.FORMULA, scale.continuous(700), "bernoulli")
+    whole = pmcheck.fit(model)
+    monkeypatch.setattr("pmcheck.marginal.estimate.PILOT", 100)
+    piloted = pmcheck.fit(model)
+    assert piloted.nodes == whole.nodes and piloted.loglik == pytest.approx(whole.loglik, abs=1e-4)
+    assert ((piloted.params - whole.params) / whole.summary()["se"]).abs().max() < 0.002
