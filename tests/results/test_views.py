@@ -42,7 +42,6 @@ def test_labels_stay_text(report):
     axes = report.plot()
     axes[0].figure.canvas.draw()  # unescaped, `$x_$` is a syntax error here
     assert any(NAME in ax.get_title().replace(r"\$", "$") for ax in axes)
-    plt.close("all")
 
 
 def test_the_page_is_self_contained(report, tmp_path):
@@ -95,7 +94,6 @@ def test_gradient_plots(report, formula_fit):
     weights = np.exp(-0.5 * (effect / report.fit.params["sd"]) ** 2)
     assert np.average(delta, weights=weights) == pytest.approx(1, abs=0.03)  # Δ integrates to 1 under the fitted law
     assert "Days" in pmcheck.plot_gradient(formula_fit("sleepstudy", "Reaction ~ Days + (Days|Subject)")).get_ylabel()
-    plt.close("all")
 
 
 def run(*arguments):

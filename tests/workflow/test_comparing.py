@@ -2,7 +2,6 @@
 
 import json
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,7 +58,6 @@ def test_a_family_that_fails_keeps_its_row_and_names_stay_text(dataset):
     record = json.loads(json.dumps(found.to_dict(), allow_nan=False))
     assert record["format"] == 1 and record["families"]["npmle"]["loglik"] is None
     found.plot().canvas.draw()
-    plt.close("all")
 
 
 @pytest.mark.parametrize(
@@ -88,7 +86,6 @@ def test_plots_show_the_fits(toenail):
     np.testing.assert_allclose(shown, toenail.sensitivity.loc["at 12", "estimate"])
     points = pmcheck.plot_predicted_effects(toenail).collections[0].get_offsets()
     assert len(points) == 294 and np.corrcoef(points.T)[0, 1] > 0.9
-    plt.close("all")
 
 
 def test_the_qq_plot_flags_a_wrong_law_only(toenail_fit):
@@ -98,4 +95,3 @@ def test_the_qq_plot_flags_a_wrong_law_only(toenail_fit):
 
     assert flagged(toenail_fit)
     assert sum(flagged(toenail_fit.refit(toenail_fit.simulate(seed))) for seed in range(3)) <= 1
-    plt.close("all")

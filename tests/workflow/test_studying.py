@@ -1,6 +1,5 @@
 import json
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
@@ -112,7 +111,6 @@ def test_views(curve):
     np.testing.assert_array_equal(drawn, np.sort(curve.p_values["$a$ <b> 0", "slope", "large-sample"]))
     with pytest.raises(pmcheck.DataError, match="no check 'sloop'"):
         curve.plot_uniformity(checks="sloop")
-    plt.close("all")
 
 
 @pytest.mark.parametrize(

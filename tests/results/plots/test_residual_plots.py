@@ -9,12 +9,6 @@ from pmcheck.results.plots.residuals import smooth
 NAMES = "profiles lesaffre_verbeke residual_qq residual_histogram marginal_residuals mahalanobis mahalanobis_qq"
 
 
-@pytest.fixture(autouse=True)
-def close():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def fit(dataset):
     data = dataset("sleepstudy")
