@@ -8,6 +8,7 @@ from scipy import special
 
 import pmcheck
 from models.designs import huang
+from models.designs.tables import FAMILIES
 
 KINDS = ["shape", "heteroscedastic", "endogeneity", "slope", "serial", "dispersion"]
 HUANG = {"V": "correct", "I": "shape", "II": "heteroscedastic", "III": "slope", "IV": "serial"}
@@ -80,7 +81,7 @@ def main(cores=None):
             def truth(rng, family=family, fault=fault):
                 return responses(data, family, fault, rng)
 
-            show(f"{family}, {fault}", pmcheck.study(fitted(family), truth, n_datasets=100, **options))
+            show(f"{FAMILIES[family]}, {fault}", pmcheck.study(fitted(family), truth, n_datasets=100, **options))
 
 
 if __name__ == "__main__":
