@@ -120,7 +120,8 @@ def diagnosed(objective: Objective, optimum: Optimum, sample: Sample, normal: Es
         if not optimum.converged or hessian is None or not np.isfinite(hessian).all():
             return Estimate(objective, dataclasses.replace(optimum, converged=False), theta), []
         notes, restart = integrator.law.trouble(theta[n:]), theta.copy()
-        if _has_no_spread(integrator, theta, sample):
+        same_as = normal if _has_no_spread(integrator, theta, sample) else None
+        if same_as:
             notes = ["The effects' variance is estimated as zero, so their law is not determined."]
             integrator = integrator.holding(range(len(theta) - n))
             objective = Objective(integrator, objective.estimator)
@@ -136,7 +137,7 @@ def diagnosed(objective: Objective, optimum: Optimum, sample: Sample, normal: Es
         restart[j] = normal.restart[j]
     infinite = tuple(sorted({*lost, *normal.infinite}))
     optimum = dataclasses.replace(optimum, hessian=hessian)
-    return Estimate(objective, optimum, restart, edge, infinite, normal.collinear), notes
+    return Estimate(objective, optimum, restart, edge, infinite, normal.collinear, same_as=same_as), notes
 
 
 def refitted(found: Estimate, sample: Sample, start: np.ndarray) -> Estimate:

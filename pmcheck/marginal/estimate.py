@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -61,6 +61,8 @@ class Estimate:
     infinite: tuple[int, ...] = ()
     """The θ whose estimate does not exist, as under separation."""
     collinear: tuple[int, ...] = ()
+    same_as: Estimate | None = field(default=None, kw_only=True)
+    """The normal estimate, if the effects that a family changes have no variance, which makes the two one model."""
 
 
 def _on(objective: Objective, sample: Sample) -> Function:

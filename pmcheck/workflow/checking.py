@@ -16,6 +16,7 @@ from pmcheck.calibration.run import Calibration, calibrate
 from pmcheck.checks.base import Check
 from pmcheck.checks.table import choose_checks
 from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError
+from pmcheck.marginal.estimate import Estimate
 from pmcheck.marginal.fit import Fit, RandomSeed, seed_from
 from pmcheck.marginal.state import State
 from pmcheck.results.findings import verdict
@@ -82,6 +83,8 @@ def check(
 
         model_or_fit, thetas = fit_with_posterior(model_or_fit, idata, effects)
     fit = converged_fit(model_or_fit, effects if idata is None else None)
+    if fit.estimate.same_as and thetas is None:
+        fit = _as_normal(fit, fit.estimate.same_as)
     if covariates is not None:
         fit = with_covariates(fit, covariates)
     # The search for each cluster's mode starts from the last one found. Starting afresh makes the run repeatable.
@@ -94,6 +97,13 @@ def check(
         warnings.warn(f"{found.n_failed} of {found.n_replicates} refits failed.", ConvergenceWarning, stacklevel=2)
     with parallel.one_thread(), np.errstate(all="ignore"):
         return dataclasses.replace(_report(fit, found, seed), fit=given)
+
+
+def _as_normal(fit: Fit, normal: Estimate) -> Fit:
+    """Without a variance, the scores of a family's parameters are only the quadrature's error, and spoil the checks."""
+    state = State(normal.objective.integrator, normal.optimum.theta, dataclasses.replace(fit.state.sample, scratch={}))
+    notes = *fit.notes, f"The normal fit is then the same model as {fit.re_family}, and is checked in its place."
+    return dataclasses.replace(fit, state=state, estimate=normal, notes=notes)
 
 
 def _report(fit: Fit, found: Calibration, seed: int) -> Report:

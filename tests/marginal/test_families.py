@@ -274,6 +274,15 @@ def test_a_variance_of_zero_leaves_the_law_undetermined(formula_fit):
         assert "law is not determined" in fit.notes[-1]
 
 
+@pytest.mark.parametrize("name", ["t", "skewnormal", "mixture(2)"])
+def test_a_family_without_variance_gets_the_normals_p_values(formula_fit, name):
+    normal = formula_fit("dyestuff2", "Yield ~ 1 + (1 | Batch)")
+    ours, theirs = (pmcheck.check(f, bootstrap=19, random_seed=1, cores=1) for f in (with_family(normal, name), normal))
+    assert theirs.table["p_value"].notna().any()
+    pd.testing.assert_frame_equal(ours.table, theirs.table)
+    assert "checked in its place" in str(ours)
+
+
 def test_one_effect_can_change_alone(slopes):
     fit = with_family(slopes, families.Uniform(effect="Days"))
     z = fit.state.integrator.draw_latents(fit.state.theta, np.random.default_rng(0))[fit.hierarchy.latent_of]
