@@ -40,6 +40,10 @@ class Contrast:
     kept_information: float
 
     @property
+    def identified(self) -> bool:
+        return self.kept_information > MIN_INFORMATION
+
+    @property
     def covariance(self) -> np.ndarray:
         u = self.influence[1] - self.influence[0]
         return u.T @ u / (len(u) * (len(u) - 1))
@@ -89,7 +93,7 @@ class ReconstructionTest(Test):
         if second := self.second_fit(sample, state.theta, fit.estimate.restart):
             self.integrator = self.integrator.refined(second.theta, sample)
         contrast = self.contrast(fit)
-        if contrast is None or not contrast.kept_information > MIN_INFORMATION:
+        if contrast is None or not contrast.identified:
             raise NotApplicable("the reconstructed data do not identify the model; more subgroups may")
         work = self.integrator.work(sample) / len(sample) * len(star.coefficients) ** 2
         if work > MAX_WORK or not _same_split(h, self.group):
@@ -134,8 +138,9 @@ class ReconstructionTest(Test):
         )
 
     def measure(self, fit: Fit) -> float:  # type: ignore[override]
+        """Data that would have been skipped are no replicate of data that were not."""
         contrast = self.contrast(fit)
-        return math.nan if contrast is None else contrast.t_squared
+        return contrast.t_squared if contrast is not None and contrast.identified else math.nan
 
     def coarse_sample(self, h: Hierarchy, sample: Sample) -> Sample:
         """The reconstructed data of each unit."""

@@ -1,3 +1,4 @@
+import contextlib
 import pickle
 
 import numpy as np
@@ -8,7 +9,9 @@ from scipy import special, stats
 
 import pmcheck
 from models import indonesia
+from models.designs import sizes
 from pmcheck.checks import Reconstruction
+from pmcheck.checks.base import NotApplicable
 
 TABLE_4 = {
     "Intercept": (
@@ -145,3 +148,16 @@ def test_bad_options(fit):
     for order_by in ("weekday", [1, 2, 3], np.full(len(fit.hierarchy.y), np.nan)):
         with pytest.raises(pmcheck.DataError, match="order_by"):
             run(fit, Reconstruction(order_by))
+
+
+def test_a_replicate_has_a_statistic_only_if_it_would_be_checked_as_data():
+    small = sizes.optional("bernoulli", 30)["model_or_fit"]
+    refits = [refit for refit in (small.refit(small.simulate(seed)) for seed in range(40)) if refit.converged]
+    tests = []
+    for refit in refits:
+        with contextlib.suppress(NotApplicable):
+            tests.append(Reconstruction().bind(refit))
+    contrasts = [tests[0].contrast(refit) for refit in refits]
+    identified = [c is not None and c.identified for c in contrasts]
+    assert any(c is not None and not c.identified for c in contrasts) and any(identified)
+    assert [np.isfinite(tests[0].measure(refit)) for refit in refits] == identified
