@@ -67,6 +67,25 @@ def sizes_with_refits(run):
     return _sizes(run, "warp-speed")
 
 
+def sizes_optional(run):
+    cells = list(itertools.product(FAMILIES, (30, 100)))
+
+    def components(absent, bootstrap):
+        return [run(sizes.components, *cell, absent, bootstrap, n_datasets=1000) for cell in cells]
+
+    checks = [run(sizes.optional, *cell) for cell in cells]
+    yield ["test", "refits", *(f"{FAMILIES[family]} {clusters}" for family, clusters in cells)]
+    for refits, bootstrap, how in (("no", 0, "large-sample"), ("yes", "warp", "warp-speed")):
+        intercept, slope = components("intercept", bootstrap), components("slope", bootstrap)
+        rows = [(f"`{name}`", name, checks) for name in ("reconstruction", "conditional", "efendi")]
+        rows += [(f"`{name}`", name, intercept) for name in ("global", "global_corrected")]
+        rows += [("an intercept's variance", "z_cluster", intercept), ("a slope's variance", "z_cluster[t]", slope)]
+        for label, name, studies in rows:
+            found = [row(study, name, how) for study in studies]
+            if any(cell is not None for cell in found):
+                yield [label, refits, *map(size, found)]
+
+
 def report_study(run, law, clusters, rows=10):
     return run(drikvandi.whole_report, law, clusters, rows)
 
@@ -200,7 +219,7 @@ def angel_asest(run):
 TABLES = {
     table.__name__: table
     for table in (
-        sizes_without_refits, sizes_with_refits, power, shapiro_wilk, alonso_2, alonso_3, drikvandi_1, drikvandi_2,
-        huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases, angel_asest,
+        sizes_without_refits, sizes_with_refits, sizes_optional, power, shapiro_wilk, alonso_2, alonso_3,
+        drikvandi_1, drikvandi_2, huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases, angel_asest,
     )
 }  # fmt: skip

@@ -289,6 +289,8 @@ def variance_components(
     if n_replicates and h.unsimulable:
         n_replicates = 0
         notes.append(f"There is no bootstrap: {h.unsimulable}.")
+    if not n_replicates and not exact and len(components) > 1 and len(np.unique(y)) == 2:
+        notes.append("Without refits, the test of one effect beside others rejects too rarely for binary responses.")
     names, draws = [name for test in found for name in test.names], []
     if n_replicates:
         draws = parallel.run_all(_Replicate(list(found), seed), n_replicates, "Refits", cores, executor, progressbar)

@@ -200,3 +200,10 @@ def test_refusals_and_names():
         run(model(censored=True))
     with pytest.raises(pmcheck.DataError, match="bootstrap"):
         run(model(), -1)
+
+
+def test_binary_responses_without_refits_are_said_to_be_cautious(dataset):
+    data = dataset("salamander_mating")
+    model = salamander.model(data[data["experiment"] == "summer"])
+    assert "too rarely" in str(run(model))
+    assert "too rarely" not in str(run(model, 5))
