@@ -19,18 +19,18 @@ def table2(law="normal", variance=4, clusters=200):
     return cell("y ~ z + t + (1 | cluster)", d, "bernoulli", truth, bootstrap="warp", **OPTIONS)
 
 
-def table3(fault="variance", first=1.0, second=2.0, clusters=500, correlation=0.0):
+def table3(fault="variance", first=1.0, second=2.0, clusters=500, last=1.0):
     """Model 17. `first` and `second` are the table's first two columns.
 
-    They are σ₁ and σ₀ for the faults "variance" and "slope", and ρ and σ for "serial". The paper does not give the
-    `correlation` of intercept and slope.
+    They are σ₁ and σ₀ for the faults "variance" and "slope", and ρ and σ for "serial". The times run from 0 to
+    `last`, which the paper states as 1. Intercept and slope are independent.
     """
-    d = layout(clusters, np.linspace(0, 1, 6))
+    d = layout(clusters, np.linspace(0, last, 6))
     g, z, t = d.cluster.to_numpy(), d.z.to_numpy(), d.t.to_numpy()
     u, v = standard("normal", clusters), standard("normal", clusters)
     b = {
         "variance": lambda: np.where(z, first, second) * u[g],
-        "slope": lambda: second * u[g] + first * t * (correlation * u + np.sqrt(1 - correlation**2) * v)[g],
+        "slope": lambda: second * u[g] + first * t * v[g],
         "serial": lambda: second * autoregressive(clusters, 6, first),
     }[fault]()
     truth = logistic(-2 + z + 0.5 * t - 0.25 * z * t + b)

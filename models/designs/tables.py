@@ -127,15 +127,13 @@ def alonso_2(run):
 
 
 def alonso_3(run):
-    yield ["fault", "σ₁ or ρ", "σ₀ or σ", "SET", "MIMT", "left out"]
+    yield ["fault", "σ₁ or ρ", "σ₀ or σ", "SET", "MIMT", "SET, to 1.25", "MIMT, to 1.25", "left out"]
     firsts = {"variance": (1.0, 2.0), "slope": (0.5, 1.0), "serial": (0.5, 0.9)}
     for fault, first, second in ((f, a, b) for f in firsts for a in firsts[f] for b in (1, 2)):
-        study, printed = run(alonso.table3, fault, first, second), published.ALONSO_3[fault, first][second]
-        cells = [beside(study, check, "published", p, 500) for check, p in zip(("set", "mimt"), printed, strict=True)]
-        yield [fault, first, second, *cells, failed(study)]
-    study, printed = run(alonso.table3, "slope", 1.0, 1, 500, 0.5), published.ALONSO_3["slope", 1.0][1]
-    cells = [beside(study, check, "published", p, 500) for check, p in zip(("set", "mimt"), printed, strict=True)]
-    yield ["slope, correlation 0.5", 1.0, 1, *cells, failed(study)]
+        studies = [run(alonso.table3, fault, first, second, *times) for times in ((), (500, 1.25))]
+        printed = list(zip(("set", "mimt"), published.ALONSO_3[fault, first][second], strict=True))
+        cells = [beside(study, check, "published", p, 500) for study in studies for check, p in printed]
+        yield [fault, first, second, *cells, failed(*studies)]
 
 
 def drikvandi_1(run):

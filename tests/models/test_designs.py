@@ -62,4 +62,4 @@ def test_the_command_rewrites_one_table_and_nothing_else(tmp_path):
     lines = page.read_text("utf-8").splitlines()
     assert (lines[0], lines[-1], "old" in lines) == ("before", "after", False)
     assert re.search(r"\| variance \| 1.0 \| 2 \| \d\.\d00 \(0.620\)", "\n".join(lines))
-    assert len(list(tmp_path.glob("*.jsonl"))) == 13
+    assert len(list(tmp_path.glob("*.jsonl"))) == 24
