@@ -10,64 +10,18 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 import pmcheck
+from benchmarks import groupings, likelihoods
 from benchmarks.peers import glmm_fits, lme4_fits, timed
 from benchmarks.regression import compare
+from benchmarks.rows import ROOT, in_turns, replicates, row, seconds, table, wall
 from benchmarks.scale import FORMULA, continuous
 from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import Replicate
 from pmcheck.calibration.run import calibrate
 from pmcheck.causes.table import choose_checks
 
-ROOT = Path(__file__).parent.parent
 TOENAIL = "y ~ treat*month + (1|id)"
-
-
-def seconds(value):
-    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
-
-
-def row(work, ours, peer, theirs, logliks=None, tolerance=0.0):
-    """`theirs` is the peer's seconds and log-likelihoods. Ours may be higher, where the peer stopped short."""
-    if theirs is None:
-        return print(f"| {work} | {seconds(ours)} | {peer} | not installed | |")
-    gaps = np.array(logliks[: len(theirs[1])]) - theirs[1] if logliks is not None else np.zeros(1)
-    if abs(np.median(gaps)) > tolerance or gaps.min() < -10 * tolerance:
-        raise SystemExit(f"{work}: the log-likelihoods differ from {peer}'s by {gaps}")
-    print(f"| {work} | {seconds(ours)} | {peer} | {seconds(theirs[0])} | {theirs[0] / ours:.3g} |", flush=True)
-
-
-def table(name):
-    """Tables that are not distributed with pmcheck are looked for in the folder that PMCHECK_DATA names."""
-    folder = Path(os.environ.get("PMCHECK_DATA", ROOT / "models"))
-    found = [*ROOT.glob(f"models/data/{name}.csv"), *folder.rglob(f"{name}.csv")]
-    if not found:
-        print(f"| {name} | not run: set PMCHECK_DATA to a folder that holds {name}.csv | | | |")
-    return pd.read_csv(found[0]) if found else None
-
-
-def replicates(data, formula, family, count):
-    """Simulated responses, and a function that times our refits to them."""
-    fit = pmcheck.fit(pmcheck.from_formula(formula, data, family))
-    responses = [fit.simulate(seed) for seed in range(count)]
-    fit.refit(responses[0])
-    return fit, responses, lambda: timed(lambda y: fit.refit(y).loglik, responses)
-
-
-def in_turns(*runs, rounds=5):
-    """Each run's result in its fastest round. Taking turns keeps a busy spell from falling on one of them alone."""
-    with parallel.one_thread():
-        results = [[run() for run in runs] for _ in range(rounds)]
-    return [min(column, key=lambda result: result[0]) for column in zip(*results, strict=True)]
-
-
-def wall(*command, **environment):
-    start = time.perf_counter()
-    subprocess.run(command, check=True, capture_output=True, cwd=ROOT, env=os.environ | environment)
-    return time.perf_counter() - start
 
 
 def toenail():
@@ -116,15 +70,6 @@ def small():
             row(f"refit, {name}", ours, "lme4", lme4_fits(data, formula, family, 1, responses[:10]), logliks, 0.05)
 
 
-def insteval():
-    if (data := table("insteval")) is not None:
-        formula, y = "y ~ service + (1|s) + (1|d)", [data["y"].to_numpy()]
-        with parallel.one_thread():
-            ours, logliks = timed(lambda _: pmcheck.fit(pmcheck.from_formula(formula, data)).loglik, y)
-        row("fit, insteval", ours, "lme4", lme4_fits(data, formula, "gaussian", 1, y), logliks, 0.05)
-        row("fit, insteval", ours, "glmm", glmm_fits(data, formula, "gaussian", 1, y, warm=False), logliks, 0.05)
-
-
 def large():
     def run(clusters):
         command = [sys.executable, "-m", "benchmarks.scale", str(clusters)]
@@ -160,7 +105,8 @@ def baseline():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
-    sections = {section.__name__: section for section in (toenail, distinct, small, insteval, large, startup, baseline)}
+    every = toenail, distinct, small, *groupings.SECTIONS, *likelihoods.SECTIONS, large, startup, baseline
+    sections = {section.__name__: section for section in every}
     print("| work | pmcheck | peer | peer's time | peer ÷ pmcheck |\n|---|--:|---|--:|--:|")
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -1,0 +1,3 @@
+"""Likelihoods that cost more than normal errors."""
+
+SECTIONS = ()
