@@ -1,4 +1,4 @@
-"""Print the table of docs/speed.md. Name sections to run only those: `python -m benchmarks toenail small`."""
+"""Print the table of docs/evidence/speed.md. Name sections to run only those: `python -m benchmarks toenail small`."""
 
 import json
 import os

@@ -38,7 +38,7 @@ def model(y):
 def from_prior(family, rng):
     truth = {"intercept": rng.normal(1, 0.5), "slope": rng.normal(0, 0.5), "sigma": rng.lognormal(-0.3, 0.4)}
     z = rng.normal(size=CLUSTERS)
-    if family == "mixture(2)":  # the prior of docs/bayesian.md, with the components in order
+    if family == "mixture(2)":  # the prior of docs/reference/sampling.md, with the components in order
         logit = rng.normal(0, 1.5)
         centre = np.arcsinh(1.5)
         gap = stats.truncnorm(-centre / 1.5, np.inf, centre, 1.5).rvs(random_state=rng)

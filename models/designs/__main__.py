@@ -1,4 +1,4 @@
-"""Run the studies behind docs/studies.md, and write their tables into that page."""
+"""Run the studies behind docs/evidence/papers.md, and write their tables into that page."""
 
 import argparse
 import re
@@ -44,7 +44,7 @@ def main(arguments=None):
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"by default all of: {', '.join(TABLES)}")
     parser.add_argument("--datasets", type=int, help="for each cell, in place of the page's numbers")
     parser.add_argument("--saved", type=Path, default=ROOT / "build" / "studies", help="the folder to resume from")
-    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "studies.md")
+    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "evidence" / "papers.md")
     parser.add_argument("--cores", type=int)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
     given = parser.parse_args(arguments)

@@ -1,7 +1,7 @@
 """R's formula grammar: text in, syntax tree out. Nothing is evaluated here.
 
 The parser in ``formulae`` has no ``||``, ``^`` or ``%in%`` and reads ``-x**2`` as ``(-x)**2``, so it cannot give
-lme4's meaning. docs/libraries.md has the trial.
+lme4's meaning. docs/reference/libraries.md has the trial.
 """
 
 import dataclasses

@@ -164,7 +164,7 @@ def test_a_workbook_with_several_sheets_needs_a_choice(tmp_path):
 
 
 WORDS = st.text("abcé,\"'", max_size=6).map("x{}y".format)
-"""Without semicolons or spaces, which can mislead the reader as docs/libraries.md says."""
+"""Without semicolons or spaces, which can mislead the reader as docs/reference/libraries.md says."""
 NUMBERS = st.integers(-(10**6), 10**6).map(lambda n: n + 0.25)
 
 

@@ -1,4 +1,4 @@
-"""A small slice of docs/studies.md. Each rate must be compatible with the paper's at the 0.1% level."""
+"""A small slice of docs/evidence/papers.md. Each rate must be compatible with the paper's at the 0.1% level."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,7 @@ from models.designs import __main__ as script
 from models.designs import alonso, angel, common, drikvandi, huang, lin, published, tables
 from pmcheck.graph.program import Program
 
-PAGE = Path(__file__).parents[2] / "docs" / "studies.md"
+PAGE = Path(__file__).parents[2] / "docs" / "evidence" / "papers.md"
 
 
 @pytest.mark.parametrize(

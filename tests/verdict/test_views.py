@@ -165,5 +165,5 @@ def test_help_does_not_import_pymc():
 
 
 def test_every_public_name_exists_and_is_in_the_reference():
-    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     assert [name for name in pmcheck.__all__ if not getattr(pmcheck, name) or name not in reference] == []
