@@ -1,4 +1,4 @@
-"""The tables of docs/evidence/papers.md. Each takes `run(design, *arguments, **options of study)` and returns its rows."""
+"""The tables of docs/evidence/papers.md. Each takes `run(design, *arguments, **options of study)` and yields rows."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""Print the tables of docs/evidence/verdicts.md. Name some to run only those: `python -m models.verdicts sizes --cores 2`.
+"""Print the tables of docs/evidence/verdicts.md, or some of them: `python -m models.verdicts sizes --cores 2`.
 
 Finished data sets are kept in output/verdicts, and a run goes on from them. Delete that folder after a change.
 """
