@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,7 +28,7 @@ def stream(seed: int, *key: int) -> np.random.Generator:
 
 
 def count_replicates(bootstrap: int | str, fit: Fitted) -> int:
-    """For "auto", by the size of the problem: large samples need no refits, and could not afford them."""
+    """For "auto" the most that are made, by the problem's size: large samples need none, and could not afford them."""
     if bootstrap == "auto":
         counts = [grouping.count for grouping in groupings(fit.hierarchy)]
         if len(counts) > 1 and min(counts) < FEW_LEVELS:
@@ -86,46 +86,51 @@ class Replicate:
         except (NotApplicable, np.linalg.LinAlgError):
             return np.array([math.nan])
 
-    def _together(self, numbers: Sequence[int]) -> list[Measures | None]:
+    def _together(self, numbers: Sequence[int], tests: dict[str, Test]) -> list[Measures | None]:
         rngs = [stream(self.seed, 1, r) for r in numbers]
         estimate = next((r.centre for r in self.references.values() if isinstance(r, Simulated)), self.fit.theta)
         thetas = [estimate if self.thetas is None else self.thetas[rng.integers(len(self.thetas))] for rng in rngs]
         responses = list(map(self._simulated, rngs, thetas))
         fits = {k: fit for k, fit in enumerate(map(self._fitted, responses)) if fit}
-        if any(test.reads_posterior for test in self.tests.values()):
+        if any(test.reads_posterior for test in tests.values()):
             for fit in fits.values():
                 fit.posterior.prepare()
         drawn = {}
-        if any(test.uncertain for test in self.tests.values()):
+        if any(test.uncertain for test in tests.values()):
             spread = self.fit.covariance * (self.thetas is None)
             for k in fits:
                 drawn[k] = self.refit(rngs[k], rngs[k].multivariate_normal(thetas[k], spread, check_valid="ignore"))
         results: dict[int, Measures] = {k: {} for k in fits}
-        for name, test in self.tests.items():
+        for name, test in tests.items():
             for k, result in results.items():
                 result[name] = self._measure(name, drawn[k] if test.uncertain else fits[k])
         for fit in fits.values():
             fit.posterior.memo.clear()  # it refers to its views, and they to it
         return [results.get(k) for k in range(len(numbers))]
 
-    def many(self, numbers: Sequence[int]) -> list[Measures | None]:
+    def many(self, numbers: Sequence[int], only: Container[str] | None = None) -> list[Measures | None]:
         """Small problems go through each step in batches, which keeps that step's code in the processor's cache."""
-        posterior = self.fit.posterior
-        size = int(np.clip(BATCH_WORK / posterior.work, 1, 13))
+        tests = {name: test for name, test in self.tests.items() if only is None or name in only}
+        size = int(np.clip(BATCH_WORK / self.fit.posterior.work, 1, 13))
+        batches = [numbers[k : k + size] for k in range(0, len(numbers), size)]
         with np.errstate(all="ignore"):
-            return [result for k in range(0, len(numbers), size) for result in self._together(numbers[k : k + size])]
+            return [result for batch in batches for result in self._together(batch, tests)]
 
     def __call__(self, r: int) -> Measures | None:
         return self.many([r])[0]
 
 
-def bootstrap_p(statistic: float, replicates: np.ndarray, extreme: int = 0) -> float:
-    """(1 + number at least as large) / (1 + replicates). `extreme` more replicates count as larger.
+def count_larger(statistic: float, replicates: np.ndarray, extreme: int = 0) -> tuple[int, int]:
+    """How many replicates are at least as large, and among how many. `extreme` more count as larger.
 
-    It is NaN if no replicate has a value, since failures alone say nothing about the data.
+    There are none if no replicate has a value, since failures alone say nothing about the data.
     """
     valid = replicates[~np.isnan(replicates)]
-    if not len(valid):
-        return math.nan
     larger = int((valid >= statistic - 1e-9 * abs(statistic)).sum())
-    return (1 + larger + extreme) / (1 + len(valid) + extreme)
+    return (larger + extreme, len(valid) + extreme) if len(valid) else (0, 0)
+
+
+def bootstrap_p(statistic: float, replicates: np.ndarray, extreme: int = 0) -> float:
+    """(1 + number at least as large) / (1 + replicates), or NaN without replicates."""
+    larger, n = count_larger(statistic, replicates, extreme)
+    return (1 + larger) / (1 + n) if n else math.nan

@@ -27,6 +27,9 @@ from pmcheck.errors import DataError, PmcheckError
 
 Job = Callable[[int], Any]
 Finished = Generator[tuple[int, list[Any]], None, None]
+Chunks = Sequence[Sequence[int]]
+Workers = Callable[[Chunks, Any], Finished]
+"""They run some chunks. Unless the second argument is None, the job's `many` gets it beside each chunk."""
 WATCH_INTERVAL = 0.25
 """Seconds between a worker's looks at whether its parent still lives."""
 STANDARD_ERROR = 2
@@ -53,9 +56,11 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
-def _run(job: Job, chunk: Sequence[int]) -> list[Any]:
+def _run(job: Job, chunk: Sequence[int], option: Any = None) -> list[Any]:
     with one_thread():
-        return job.many(chunk) if hasattr(job, "many") else [job(k) for k in progress.ticking(chunk)]
+        if hasattr(job, "many"):
+            return job.many(chunk) if option is None else job.many(chunk, option)
+        return [job(k) for k in progress.ticking(chunk)]
 
 
 def _follow(parent_id: int) -> None:
@@ -76,10 +81,10 @@ def _start_worker(job: Job | bytes, parent_id: int) -> None:
     _job = job
 
 
-def _run_in_worker(chunk: Sequence[int]) -> list[Any]:
+def _run_in_worker(chunk: Sequence[int], option: Any) -> list[Any]:
     """The job is unpickled here and not at the start, so that an error in it reaches the caller."""
     assert _job is not None
-    return _run(_unpickled(_job) if isinstance(_job, bytes) else _job, chunk)
+    return _run(_unpickled(_job) if isinstance(_job, bytes) else _job, chunk, option)
 
 
 @functools.lru_cache(maxsize=4)
@@ -87,11 +92,11 @@ def _unpickled(job: bytes) -> Job:
     return cloudpickle.loads(job)
 
 
-def _run_pickled(chunk: Sequence[int], job: bytes, version: str) -> list[Any]:
+def _run_pickled(chunk: Sequence[int], job: bytes, version: str, option: Any = None) -> list[Any]:
     if version != pmcheck.__version__:
         raise PmcheckError(f"A worker has pmcheck {pmcheck.__version__} and this process has {version}. Use one.")
     with _ONE_AT_A_TIME:
-        return _run(_unpickled(job), chunk)
+        return _run(_unpickled(job), chunk, option)
 
 
 def _pickled(job: Job) -> bytes:
@@ -117,8 +122,8 @@ def _as_finished(submitted: Sequence[Any]) -> Finished:
         yield position, submitted[position].result()
 
 
-def _here(job: Job, chunks: Sequence[Sequence[int]]) -> Finished:
-    return ((k, _run(job, chunk)) for k, chunk in enumerate(chunks))
+def _here(job: Job) -> Workers:
+    return lambda chunks, option: ((k, _run(job, chunk, option)) for k, chunk in enumerate(chunks))
 
 
 def _forks() -> bool:
@@ -126,7 +131,8 @@ def _forks() -> bool:
     return sys.platform == "linux"
 
 
-def _on_cores(job: Job, chunks: Sequence[Sequence[int]], cores: int) -> Finished:
+@contextlib.contextmanager
+def _on_cores(job: Job, cores: int) -> Iterator[Workers]:
     """A worker that is not forked starts afresh, without running the user's script again, and gets the job pickled."""
     from loky.backend.context import LokyContext
     from loky.process_executor import LokyRecursionError, ProcessPoolExecutor
@@ -136,51 +142,71 @@ def _on_cores(job: Job, chunks: Sequence[Sequence[int]], cores: int) -> Finished
     try:
         pool = ProcessPoolExecutor(cores, context=context, initializer=_start_worker, initargs=arguments)
     except LokyRecursionError:  # this is a worker of the user's own pool, and loky lets it fork no others
-        yield from _here(job, chunks)
+        yield _here(job)
         return
-    complete = False
+    busy = False
+
+    def run(chunks: Chunks, option: Any) -> Finished:
+        nonlocal busy
+        busy = True
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*fork.*", DeprecationWarning)
+                submitted = [pool.submit(_run_in_worker, chunk, option) for chunk in chunks]
+            yield from _as_finished(submitted)
+        except futures.BrokenExecutor:
+            raise PmcheckError("A worker process died, perhaps for lack of memory. Try fewer cores.") from None
+        busy = False
+
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*fork.*", DeprecationWarning)
-            submitted = [pool.submit(_run_in_worker, chunk) for chunk in chunks]
-        yield from _as_finished(submitted)
-        complete = True
-    except futures.BrokenExecutor:
-        raise PmcheckError("A worker process died, perhaps for lack of memory. Try fewer cores.") from None
+        yield run
     finally:
-        pool.shutdown(kill_workers=not complete)
+        pool.shutdown(kill_workers=busy)
 
 
-def _on_executor(job: Job, chunks: Sequence[Sequence[int]], executor: futures.Executor) -> Finished:
+def _on_executor(job: Job, executor: futures.Executor) -> Workers:
     pickled = _pickled(job)
-    submitted = [executor.submit(_run_pickled, chunk, pickled, pmcheck.__version__) for chunk in chunks]
-    try:
-        yield from _as_finished(submitted)
-    finally:
-        for future in submitted:
-            future.cancel()
+
+    def run(chunks: Chunks, option: Any) -> Finished:
+        submitted = [executor.submit(_run_pickled, chunk, pickled, pmcheck.__version__, option) for chunk in chunks]
+        try:
+            yield from _as_finished(submitted)
+        finally:
+            for future in submitted:
+                future.cancel()
+
+    return run
 
 
-def _on_dask(job: Job, chunks: Sequence[Sequence[int]], client: Any) -> Finished:
+@contextlib.contextmanager
+def _on_dask(job: Job, client: Any) -> Iterator[Workers]:
     import distributed
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # Scattered data die with their worker. The scheduler keeps a task, and runs it again when that happens.
         sent = client.submit(bytes, _pickled(job), pure=False)
-    submitted = client.map(_run_pickled, [list(c) for c in chunks], job=sent, version=pmcheck.__version__, pure=False)
-    position = {future.key: k for k, future in enumerate(submitted)}
+    every = [sent]
+
+    def run(chunks: Chunks, option: Any) -> Finished:
+        options = {"job": sent, "version": pmcheck.__version__, "option": option, "pure": False}
+        submitted = client.map(_run_pickled, [list(chunk) for chunk in chunks], **options)
+        every.extend(submitted)
+        position = {future.key: k for k, future in enumerate(submitted)}
+        try:
+            for future in distributed.as_completed(submitted, loop=client.loop):
+                yield position[future.key], future.result()
+        except distributed.KilledWorker:
+            raise PmcheckError("One chunk of work killed several Dask workers, perhaps for lack of memory.") from None
+        except futures.CancelledError as error:
+            raise PmcheckError(f"Dask cancelled the work: {error}") from None
+
     try:
-        for future in distributed.as_completed(submitted, loop=client.loop):
-            yield position[future.key], future.result()
-    except distributed.KilledWorker:
-        raise PmcheckError("One chunk of work killed several Dask workers, perhaps for lack of memory.") from None
-    except futures.CancelledError as error:
-        raise PmcheckError(f"Dask cancelled the work: {error}") from None
+        yield run
     finally:
         if client.status == "running":
             with contextlib.suppress(OSError):
-                client.cancel([*submitted, sent])
+                client.cancel(every)
 
 
 def _is_dask(executor: Any) -> bool:
@@ -218,27 +244,49 @@ def connected(address: str | None, timeout: float = 10) -> Iterator[Any]:
         yield client
 
 
-def run_chunks(job: Job, chunks: Sequence[Sequence[int]], cores: int | None, executor: Any) -> Finished:
-    """Each chunk's position and results, in the order in which they finish. Closing it stops the work."""
-    cores = min(count_cores(cores), len(chunks))
+def _workers(job: Job, n_chunks: int, cores: int | None, executor: Any) -> contextlib.AbstractContextManager[Workers]:
+    cores = min(count_cores(cores), n_chunks)
     check_executor(executor)
-    if executor is not None and chunks:
-        yield from (_on_dask if _is_dask(executor) else _on_executor)(job, chunks, executor)
-    elif cores > 1 and _job is None and not multiprocessing.current_process().daemon:
-        yield from _on_cores(job, chunks, cores)
-    else:
-        yield from _here(job, chunks)
+    if executor is not None and n_chunks > 0:
+        return _on_dask(job, executor) if _is_dask(executor) else contextlib.nullcontext(_on_executor(job, executor))
+    if cores > 1 and _job is None and not multiprocessing.current_process().daemon:
+        return _on_cores(job, cores)
+    return contextlib.nullcontext(_here(job))
+
+
+def run_chunks(job: Job, chunks: Chunks, cores: int | None, executor: Any) -> Finished:
+    """Each chunk's position and results, in the order in which they finish. Closing it stops the work."""
+    with _workers(job, len(chunks), cores, executor) as workers:
+        yield from workers(chunks, None)
+
+
+@contextlib.contextmanager
+def in_rounds(
+    job: Job, most: int, label: str, cores: int | None, executor: Any, progressbar: bool
+) -> Iterator[Callable[..., list[Any]]]:
+    """A function from a range of job numbers, and an option for `many`, to their results. The workers are kept.
+
+    Job 0 runs here and first, so that whatever it compiles is compiled once.
+    """
+    with progress.progress_bar(label, most, progressbar) as advance, contextlib.ExitStack() as stack:
+        workers = functools.cache(lambda: stack.enter_context(_workers(job, most - 1, cores, executor)))
+
+        def run(numbers: range, option: Any = None) -> list[Any]:
+            done = {-1: _run(job, [0], option) if 0 in numbers else []}
+            advance(len(done[-1]))
+            rest = numbers[len(done[-1]) :]
+            size = max(1, min(25, len(numbers) // (8 * count_cores(cores))))
+            chunks = [rest[k : k + size] for k in range(0, len(rest), size)]
+            with contextlib.closing(workers()(chunks, option)) as finished:
+                for k, results in finished:
+                    done[k] = results
+                    advance(len(results))
+            return [result for k in sorted(done) for result in done[k]]
+
+        yield run
 
 
 def run_all(job: Job, n: int, label: str, cores: int | None, executor: Any, progressbar: bool) -> list[Any]:
-    """`job(0)` to `job(n − 1)`. The first runs here, so that whatever it compiles is compiled once."""
-    size = max(1, min(25, n // (8 * count_cores(cores))))
-    chunks = [range(k, min(k + size, n)) for k in range(1, n, size)]
-    with progress.progress_bar(label, n, progressbar) as advance:
-        done = {-1: _run(job, range(min(n, 1)))}
-        advance(1)
-        with contextlib.closing(run_chunks(job, chunks, cores, executor)) as finished:
-            for k, results in finished:
-                done[k] = results
-                advance(len(results))
-    return [result for k in sorted(done) for result in done[k]]
+    """`job(0)` to `job(n − 1)`."""
+    with in_rounds(job, n, label, cores, executor, progressbar) as run:
+        return run(range(n))

@@ -5,20 +5,21 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pmcheck.calibration import parallel
-from pmcheck.calibration.bootstrap import Replicate, bootstrap_p, measured, stream
-from pmcheck.calibration.combine import smallest_p
+from pmcheck.calibration.bootstrap import Replicate, measured, stream
+from pmcheck.calibration.outcomes import LEVEL, Outcome, without_refits
 from pmcheck.calibration.pool import Pool, references
+from pmcheck.calibration.refits import refit
+from pmcheck.calibration.sequential import looks
 from pmcheck.calibration.simulated import Null, Simulated, simulated_references
 from pmcheck.causes.by_grouping import ByGrouping, bind_by_grouping, needs_whole_data_sets
 from pmcheck.causes.cause import Cause
 from pmcheck.causes.scores import Directed, counts_events
-from pmcheck.causes.table import report_weights
 from pmcheck.checks.base import Check, Test
 from pmcheck.display import progress
 from pmcheck.errors import Irrelevant, NotApplicable
@@ -27,70 +28,12 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.normal_form import NO_PREDICTOR
 from pmcheck.integration.posterior import Posterior
 
-MAX_FAILED = 0.05
-"""Beyond this share, failed refits are counted as more extreme than the data, so that p-values stay valid."""
 MIN_REPLICATES = 19
-LEVEL = 0.05
 MAX_LISTED = 8
 """A note names this many untried candidates, and counts the rest."""
 COLUMNS = ["statistic", "p_value", "calibration", "p_published"]
 """Of every table of tests."""
 UNFAITHFUL = "draws from the model do not follow its own density"
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """One check's result."""
-
-    test: Test
-    reference: Null | None
-    statistic: float
-    log_p: float = math.nan
-    """Without refits."""
-    replicates: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))
-    p_bootstrap: float = math.nan
-
-    @property
-    def blind_spots(self) -> list[str]:
-        """What the check could have missed, where it can say."""
-        return self.reference.blind_spots(self.test) if self.reference else []
-
-    def log_tail(self, statistic: float) -> float:
-        """A log p-value that goes on falling beyond the largest simulated statistic, or NaN."""
-        if isinstance(self.reference, Simulated):
-            beyond = statistic >= self.reference.draws.max()
-            return self.reference.log_limit(statistic) if beyond else self.reference.log_p(statistic)
-        if self.reference and (self.test.measure is None or self.test.euclidean):
-            return self.reference.log_p(statistic * (self.reference.n_clusters if self.test.euclidean else 1))
-        return math.nan
-
-    @property
-    def log_evidence(self) -> float:
-        """A log p-value to rank by, also where only the bootstrap gives one to act on."""
-        if isinstance(self.reference, Simulated):
-            return min(self.log_p, self.log_tail(self.statistic))
-        if not math.isnan(self.log_p) or self.reference is None:
-            return self.log_p
-        if not self.p_bootstrap <= 1.5 / (1 + len(self.replicates)):
-            return math.log(self.p_bootstrap)
-        return min(math.log(self.p_bootstrap), self.log_tail(self.statistic))
-
-    @property
-    def p_large_sample(self) -> float:
-        p = math.exp(self.log_p)
-        return round(p, 12) if isinstance(self.reference, Simulated) else p  # a rank can equal the level exactly
-
-    @property
-    def p_value(self) -> float:
-        return self.p_large_sample if math.isnan(self.p_bootstrap) else self.p_bootstrap
-
-    @property
-    def calibration(self) -> str:
-        if math.isnan(self.p_value):
-            return "withheld"
-        if not math.isnan(self.p_bootstrap):
-            return "bootstrap"
-        return "simulation" if isinstance(self.reference, Simulated) else "large-sample"
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,47 +62,6 @@ class Calibration:
             for gap in outcome.test.gaps.items() if isinstance(outcome.test, ByGrouping) else ():
                 found.setdefault(gap, []).append(name)
         return found
-
-
-def _by_rank(outcomes: dict[str, Outcome], weights: dict[str, float], draws: dict[str, np.ndarray]) -> float:
-    """The smallest weighted p-value of the data, among those of other data sets."""
-    statistics = np.array([np.r_[outcomes[name].statistic, draws[name]] for name in weights]).T
-    tie_breaks = np.full_like(statistics, np.nan)
-    for k, name in enumerate(weights):
-        top = int(np.nanargmax(statistics[:, k]))
-        tie_breaks[top, k] = outcomes[name].log_tail(statistics[top, k])
-    return smallest_p(statistics, np.array(list(weights.values())), tie_breaks)
-
-
-def _without_refits(outcomes: dict[str, Outcome], chosen: bool) -> float:
-    """The checks that share simulated data are combined by their joint distribution, and any others by Bonferroni.
-
-    Where the causes need whole data sets, the others' large-sample p-values count only if the user chose them.
-    """
-    valid = {name: o for name, o in outcomes.items() if not math.isnan(o.log_p)}
-    whole = {name: o.reference.draws for name, o in valid.items() if isinstance(o.reference, Simulated)}
-    if whole:
-        p = _by_rank(valid, report_weights(whole, chosen), whole)
-        others = {name: o for name, o in valid.items() if name not in whole and chosen}
-        return min(1.0, 2 * p, 2 * _without_refits(others, chosen)) if others else p
-    weights = report_weights(valid, chosen)
-    if not weights:
-        return math.nan
-    total = sum(weights.values())
-    smallest = min(outcomes[name].log_p - math.log(w / total) for name, w in weights.items())
-    joint = {name: reference.draws for name in weights if (reference := outcomes[name].reference)}
-    bound = min(1.0, math.exp(smallest))
-    if len(joint) < max(len(weights), 2) or bound < 0.005:
-        return bound
-    ranks = np.array([(-draws).argsort().argsort() + 1.0 for draws in joint.values()])
-    null = (np.log(ranks / ranks.shape[1]).T - np.log([weights[name] / total for name in joint])).min(axis=1)
-    return min(bound, float((1 + (null <= smallest).sum()) / (1 + len(null))))
-
-
-def _with_refits(outcomes: dict[str, Outcome], chosen: bool) -> float:
-    weights = report_weights([name for name, o in outcomes.items() if not math.isnan(o.p_bootstrap)], chosen)
-    replicates = {name: outcomes[name].replicates[:, 0] for name in weights}
-    return _by_rank(outcomes, weights, replicates) if weights else math.nan
 
 
 def _accurate(fit: Fitted) -> Fitted:
@@ -225,11 +127,6 @@ def null_distributions(
     return usable, None
 
 
-def _stacked(results: Sequence[dict[str, np.ndarray]], name: str, width: int) -> np.ndarray:
-    rows = [r[name] if len(r[name]) == width else np.full(width, np.nan) for r in results]
-    return np.array(rows).reshape(len(rows), width)
-
-
 def calibrate(
     fit: Fitted,
     checks: Sequence[Check],
@@ -240,10 +137,10 @@ def calibrate(
     cores: int | None = 1,
     executor: Any = None,
     progressbar: bool = False,
+    stop_early: bool = False,
 ) -> Calibration:
     """`chosen` says that the user picked the checks. `thetas` are posterior draws for the replicates."""
     outcomes: dict[str, Outcome] = {}
-    widths = {}
     with parallel.one_thread(), np.errstate(all="ignore"):
         fit = _accurate(fit)
         tests, skipped, irrelevant = bind_checks(fit, checks)
@@ -267,9 +164,8 @@ def calibrate(
             log_p = float(np.log(test.large_sample(fit, values[0])))
             if reference and (fit.integrator.accurate or isinstance(reference, Simulated)):
                 log_p = reference.log_p(values[0] if test.measure is None else reference.statistic(test, fit.posterior))
-            outcomes[name] = Outcome(test, reference, float(values[0]), log_p)
-            widths[name] = len(values)
-    p_value = without = _without_refits(outcomes, chosen)
+            outcomes[name] = Outcome(test, reference, float(values[0]), log_p, np.empty((0, len(values))))
+    p_value = without = without_refits(outcomes, chosen)
     n_failed = 0
     if unfaithful:
         n_replicates = 0
@@ -282,25 +178,15 @@ def calibrate(
         n_replicates = 0
     if n_replicates:
         job = Replicate(fit, {name: o.test for name, o in refitted.items()}, usable, seed, thetas)
-        results = [r for r in parallel.run_all(job, n_replicates, "Refits", cores, executor, progressbar) if r]
-        n_failed = n_replicates - len(results)
-        extreme = n_failed if n_failed > MAX_FAILED * n_replicates else 0
-        if n_failed:
-            counted = "They count as more extreme than the data" if extreme else "They are left out"
-            counted = counted if results else "So there are no bootstrap p-values"
-            notes.append(f"{n_failed} of {n_replicates} refits failed, also from a cold start. {counted}.")
-        for name, outcome in refitted.items():
-            replicates = _stacked(results, name, widths[name])
-            if undefined := int(np.isnan(replicates[:, 0]).sum()):
-                notes.append(
-                    f"`{name}` was undefined in {undefined} of {len(results)} refits, which its p-value leaves out."
-                )
-            p = bootstrap_p(outcome.statistic, replicates[:, 0], extreme)
-            outcomes[name] = dataclasses.replace(outcome, replicates=replicates, p_bootstrap=p)
-        if not math.isnan(combined := _with_refits(outcomes, chosen)):
-            p_value = (combined * (1 + len(results)) + extreme) / (1 + len(results) + extreme)
+        with parallel.in_rounds(job, n_replicates, "Refits", cores, executor, progressbar) as run:
+            refits = refit(refitted, chosen, looks(n_replicates) if stop_early else [n_replicates], run)
+        outcomes |= refits.outcomes
+        notes += refits.notes
+        n_replicates, n_failed = refits.n_replicates, refits.n_failed
+        if not math.isnan(refits.p_value):
+            p_value = refits.p_value
             if chosen and (others := {name: outcomes[name] for name in misled if not math.isnan(outcomes[name].log_p)}):
-                p_value = min(1.0, 2 * p_value, 2 * _without_refits(others, chosen))
+                p_value = min(1.0, 2 * p_value, 2 * without_refits(others, chosen))
         if n_replicates < MIN_REPLICATES:
             notes.append(f"With {n_replicates} refits no p-value can fall below {1 / (1 + n_replicates):.2g}.")
     elif not (unfaithful or misled) and (missing := [name for name, o in outcomes.items() if math.isnan(o.log_p)]):

@@ -15,7 +15,8 @@ from pmcheck import families
 from pmcheck.bayes.fit import converged_fit
 from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import bootstrap_p, count_replicates, stream
-from pmcheck.calibration.run import MAX_FAILED, calibrate
+from pmcheck.calibration.refits import MAX_FAILED
+from pmcheck.calibration.run import calibrate
 from pmcheck.checks.gradient import Gradient
 from pmcheck.comparison.loo import rank, sampling_options
 from pmcheck.comparison.result import Comparison

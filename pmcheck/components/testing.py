@@ -14,7 +14,8 @@ from scipy import special
 
 from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import MAX_REPLICATES, bootstrap_p, stream
-from pmcheck.calibration.run import COLUMNS, MAX_FAILED
+from pmcheck.calibration.refits import MAX_FAILED
+from pmcheck.calibration.run import COLUMNS
 from pmcheck.components.covariance import Component, NullSimulator, Reduced, find_components
 from pmcheck.components.global_score import GlobalScore, NoEffects
 from pmcheck.components.individual_score import Approximate, all_in_predictor, exact_score

@@ -14,7 +14,8 @@ import numpy as np
 import pmcheck
 from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import Replicate, bootstrap_p, measured, stream
-from pmcheck.calibration.run import MAX_FAILED, bind_checks, calibrate, null_distributions
+from pmcheck.calibration.refits import MAX_FAILED
+from pmcheck.calibration.run import bind_checks, calibrate, null_distributions
 from pmcheck.causes.cause import Truth
 from pmcheck.checks.base import Check, Test
 from pmcheck.display import progress

@@ -53,9 +53,9 @@ def check(
     tests : list of str or of objects from `pmcheck.checks`, optional
         By default every check that needs no second fit.
     bootstrap : "auto" or int
-        The number of refits. "auto" is 999, 199 or 0, by the size of the problem. With 0, p-values come from
-        large-sample theory, or for nested and crossed effects and few clusters from data sets that are simulated but
-        not refitted.
+        The number of refits. "auto" makes up to 999, up to 199 or none, by the size of the problem, and stops once
+        each p-value is clearly above or below 0.05. With 0, p-values come from large-sample theory, or for nested and
+        crossed effects and few clusters from data sets that are simulated but not refitted.
     idata : InferenceData or DataTree, optional
         The model's posterior. The fit starts from it, and each replicate is simulated from one of its draws.
     covariates : DataFrame or dict of arrays, optional
@@ -103,8 +103,9 @@ def check(
         sample = dataclasses.replace(fit.data, scratch={})
         given = fit
         fit = dataclasses.replace(fit, posterior=Posterior(fit.integrator, fit.theta, sample))
+        most = count_replicates(bootstrap, fit)
         found = calibrate(
-            fit, checks, count_replicates(bootstrap, fit), seed, tests is not None, thetas, cores, executor, progressbar
+            fit, checks, most, seed, tests is not None, thetas, cores, executor, progressbar, bootstrap == "auto"
         )
         if found.n_failed:
             warnings.warn(f"{found.n_failed} of {found.n_replicates} refits failed.", ConvergenceWarning, stacklevel=2)
@@ -117,7 +118,8 @@ def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Wei
     rows = [(o.statistic, o.p_value, o.calibration, o.test.published(fit, o.statistic)) for o in outcomes.values()]
     table = pd.DataFrame(rows, index=pd.Index(list(outcomes), name="check"), columns=COLUMNS)
     details = {
-        name: o.test.details(fit, o.replicates) | {"p_large_sample": o.p_large_sample} for name, o in outcomes.items()
+        name: o.test.details(fit, o.replicates) | {"p_large_sample": o.p_large_sample, "refits": o.n_counted}
+        for name, o in outcomes.items()
     }
     apart = [name for name, o in outcomes.items() if found.n_replicates and o.test.refits_mislead]
     replicates = pd.DataFrame({name: o.replicates[:, 0] for name, o in outcomes.items() if name not in apart})

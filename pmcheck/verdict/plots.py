@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pmcheck.calibration.bootstrap import stream
-from pmcheck.calibration.run import LEVEL
+from pmcheck.calibration.outcomes import LEVEL
 from pmcheck.causes.cause import Symptom
 from pmcheck.causes.table import causes, report_weights
 from pmcheck.checks.gradient import Gradient

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcheck.calibration.run import LEVEL
+from pmcheck.calibration.outcomes import LEVEL
 from pmcheck.display import text
 from pmcheck.display.files import FORMAT, PathLike, plain, versions
 from pmcheck.estimation.fitted import Fitted
@@ -49,7 +49,8 @@ class Report:
     replicates : pandas.DataFrame
         Each check's statistic in each bootstrap refit that converged.
     n_replicates, n_failed : int
-        The refits that were tried, and those that failed.
+        The refits that were tried for all checks, and those that failed. ``details[name]["refits"]`` is the number
+        behind one check's p-value, which differs if the bootstrap stopped early.
     notes : tuple of str
     seed : int
         Pass it as `random_seed` to repeat the run.
@@ -172,6 +173,8 @@ class Report:
     def remarks(self) -> list[str]:
         """Internal: what follows the table of checks."""
         how = f"{self.n_replicates} bootstrap refits" if self.n_replicates else "No refits"
+        if near := [f"`{name}`" for name, found in self.details.items() if found.get("refits", 0) > self.n_replicates]:
+            how += f", and up to {max(found['refits'] for found in self.details.values())} for {', '.join(near)}"
         untested = {name: reason for name, reason in self.skipped.items() if name not in self.irrelevant}
         moot = [name for name in self.skipped if name in self.irrelevant]
         lines = [*self.fit.describe(), *text.skipped_lines(untested)]

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck.calibration.run import LEVEL, Calibration
+from pmcheck.calibration.outcomes import LEVEL
+from pmcheck.calibration.run import Calibration
 from pmcheck.causes.by_grouping import ByGrouping, seen_by
 from pmcheck.causes.cause import Cause, Rival, Size
 from pmcheck.causes.table import causes

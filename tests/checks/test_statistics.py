@@ -14,7 +14,7 @@ from pmcheck.checks.chisquare import log_sf, log_weighted_sf
 @pytest.fixture(scope="module", params=["centred", "non-centred"])
 def report(request, toenail_fit, formula_fit):
     fit = toenail_fit if request.param == "centred" else formula_fit("toenail", "y ~ treat*month + (1|id)", "bernoulli")
-    return pmcheck.check(fit, ["set", "mimt", "gradient", "determinant_log"], random_seed=1)
+    return pmcheck.check(fit, ["set", "mimt", "gradient", "determinant_log"], 999, random_seed=1)
 
 
 def test_toenail(report):

@@ -1,0 +1,79 @@
+"""Stop a bootstrap once it is clear on which side of the level its p-value lies (Besag and Clifford 1991; Gandy 2009).
+
+The share of larger replicates is no valid p-value after a stop that it has itself decided. So the outcomes are put in
+order, with an earlier stop below the level as more extreme than any later outcome, and the p-value is the chance of one
+at least as extreme. Under the model the number of larger replicates grows as in Pólya's urn, which gives that exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+LOOKS = (99, 199, 399, 599, 799)
+"""The numbers of refits after which the bootstrap may stop."""
+RISK = 0.005
+"""At one look, the chance of stopping on a given side when the p-value is exactly at the level."""
+
+
+def looks(most: int) -> list[int]:
+    return [*(n for n in LOOKS if n < most), most]
+
+
+def clearly_above(larger: Any, n: int, level: float) -> Any:
+    return special.bdtrc(larger - 1, n, level) <= RISK
+
+
+def _further(chances: np.ndarray, n: int) -> np.ndarray:
+    """From the chances of each count among some replicates to those among n."""
+    before = len(chances) - 1
+    more = np.arange(n - before + 1)
+    after = np.zeros(n + 1)
+    for k in np.flatnonzero(chances):
+        ways = special.betaln(k + more + 1, n - k - more + 1) - special.betaln(more + 1, more[::-1] + 1)
+        after[k + more] += chances[k] * np.exp(ways - special.betaln(k + 1, before - k + 1)) / len(more)
+    return after
+
+
+@dataclass
+class Tally:
+    """The replicates that were at least as large as one statistic, up to the look that settled it."""
+
+    level: float
+    stops_above: bool = True
+    larger: int = 0
+    sizes: list[int] = field(default_factory=list)
+    """The number of replicates at each look."""
+
+    def _sides(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each count among n, whether it is clearly below the level, and whether clearly above."""
+        counts = np.arange(n + 1)
+        return special.bdtr(counts, n, self.level) <= RISK, clearly_above(counts, n, self.level) & self.stops_above
+
+    @property
+    def settled(self) -> bool:
+        return bool(self.sizes) and any(side[self.larger] for side in self._sides(self.sizes[-1]))
+
+    def look(self, larger: int, n: int) -> None:
+        if n and not self.settled:
+            self.larger = larger
+            self.sizes = [*(size for size in self.sizes if size < n), n]
+
+    @property
+    def p_value(self) -> float:
+        """After a single look it is (1 + larger) / (1 + replicates). It is NaN without replicates."""
+        if len(self.sizes) < 2:
+            return (1 + self.larger) / (1 + self.sizes[0]) if self.sizes else math.nan
+        chances = np.ones(1)
+        stopped_below = 0.0
+        for n in self.sizes[:-1]:
+            chances = _further(chances, n)
+            below, above = self._sides(n)
+            stopped_below += chances[below].sum()
+            chances[below | above] = 0
+        p = stopped_below + _further(chances, self.sizes[-1])[: self.larger + 1].sum()
+        return max(round(float(p), 10), 1 / (1 + self.sizes[-1]))  # it can equal the level exactly
