@@ -25,8 +25,9 @@ from pmcheck.kernels.expr import ONE, ZERO, Node, Polygamma, apply, exp, log, su
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 STEPS = frozenset({"floor", "lt", "le", "eq", "and", "or", "not"})
 """Operations that are constant between their jumps."""
+_FLAT = STEPS | {"held"}
 RELATIVE_STEP = 2e-3
-"""Of a difference. Near the sixth root of the machine's precision, which suits two fourth-order differences in turn."""
+"""Of a difference. Near the sixth root of the machine's precision, which suits a second one of fourth order."""
 SMALLEST_SCALE = 1e-8
 """Keeps that step away from zero where the argument is zero."""
 REMEMBERED = 4096
@@ -82,22 +83,34 @@ def _sign_and_log(product: Node) -> tuple[float, Node]:
     return 1.0, log(product)
 
 
-def _differenced(op: Any, operands: Sequence[Node], index: int) -> Node:
-    """A fourth-order central difference in one operand."""
-    x = operands[index]
-    size = apply("abs", x)
+def _differenced(op: Any, operands: Sequence[Node], x: Node) -> Node:
+    """The slope in `x` of the polynomial through five points around it.
+
+    The points are held, so its own derivatives are that polynomial's and need no further values. The first two are
+    fourth-order central differences.
+    """
+    centre = apply("held", x)
+    size = apply("abs", centre)
     step = RELATIVE_STEP * switch(apply("lt", size, 1), size + SMALLEST_SCALE, apply("sqrt", size))
 
     def at(steps: int) -> Node:
-        return apply(op, *operands[:index], x + steps * step, *operands[index + 1 :])
+        return apply(op, *(centre + steps * step if operand is x else operand for operand in operands))
 
-    return (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
+    near, far = (at(k) - at(-k) for k in (1, 2))
+    near_bend, far_bend = (at(k) + at(-k) - 2 * at(0) for k in (1, 2))
+    first = (8 * near - far) / 12
+    second = (16 * near_bend - far_bend) / 12
+    third = (far - 2 * near) / 2
+    fourth = far_bend - 4 * near_bend
+    t = (x - centre) / step
+    return (first + t * (second + t * (third / 2 + t * fourth / 6))) / step
 
 
 @functools.cache
 def _general_slope(op: Any, operands: tuple[Node, ...], index: int) -> Node:
     """pytensor's derivative of one operation in a form that is safe to compile, or else a difference."""
-    inputs = [ps.float64() for _ in operands]
+    distinct = {operand: ps.float64() for operand in operands}
+    inputs = [distinct[operand] for operand in operands]
     if isinstance(op, Polygamma):
         output = ps.polygamma(op.order, *inputs)
     elif isinstance(op, str):
@@ -105,19 +118,20 @@ def _general_slope(op: Any, operands: tuple[Node, ...], index: int) -> Node:
     else:
         output = op.op(*inputs)
     try:
-        (slope,) = Graph(inputs, _pytensor_gradient(output, [inputs[index]])).expressions(operands)
+        (slope,) = Graph([*distinct.values()], _pytensor_gradient(output, [inputs[index]])).expressions([*distinct])
     except (NotImplementedError, NullTypeGradError, MethodNotDefined):
-        return _differenced(op, operands, index)
+        return _differenced(op, operands, operands[index])
     if op in _LOG_PROBABILITIES:
         sign, size = _sign_and_log(slope)
         return sign * exp(size)
-    if op == "pow" and index == 0:
+    if op == "pow" and index == 0 and len(distinct) > 1:
         return switch(apply("eq", operands[1], 0), 0, slope)  # else 0 × ∞ where the base is zero too
     return slope
 
 
 def _slope(node: Node, index: int) -> Node:
-    operands = tuple(var("argument", k) for k in range(len(node.args)))
+    """In one argument, wherever it stands: Student's t gives the incomplete beta function one shape twice."""
+    operands = tuple(var("argument", node.args.index(a)) for a in node.args)
     return substitute([_general_slope(node.op, operands, index)], dict(zip(operands, node.args, strict=True)))[0]
 
 
@@ -138,8 +152,8 @@ def _moving(root: Node, variables: Sequence[Node]) -> list[Node]:
     """The operations through which the variables move `root` smoothly, arguments first."""
     moving = dict.fromkeys(variables)
     wanted = frozenset(variables)
-    for node in walk([root], enter=lambda node: node.op not in STEPS and not wanted.isdisjoint(node.variables)):
-        if node.op not in STEPS and any(a in moving for a in node.args[node.op == "switch" :]):
+    for node in walk([root], enter=lambda node: node.op not in _FLAT and not wanted.isdisjoint(node.variables)):
+        if node.op not in _FLAT and any(a in moving for a in node.args[node.op == "switch" :]):
             moving[node] = None
     return list(moving)[len(variables) :]
 
@@ -148,7 +162,8 @@ def _carried(node: Node, moving: Container[Node]) -> tuple[Any, Sequence[Node]]:
     """The operation and the arguments that stand for a node in pytensor."""
     if node.op in _ARITHMETIC:
         return node.op, node.args
-    return "tangent", [part for k, a in enumerate(node.args) if a in moving for part in (_slope(node, k), a)]
+    args = [a for a in dict.fromkeys(node.args) if a in moving]
+    return "tangent", [part for a in args for part in (_slope(node, node.args.index(a)), a)]
 
 
 @functools.lru_cache(maxsize=REMEMBERED)

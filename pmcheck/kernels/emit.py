@@ -9,14 +9,15 @@ import ctypes
 import functools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numpy.polynomial import Polynomial
 from scipy.special import bernoulli, cython_special
 
-from pmcheck.kernels.expr import External, Polygamma
+from pmcheck.kernels.expr import External, Node, Polygamma, walk
+from pmcheck.kernels.special import TERM, Fraction, parameters
 
 DOUBLE = ir.DoubleType()
 INT = ir.IntType(64)
@@ -30,6 +31,10 @@ _SMALLEST_EXPONENT = -708.0  # and is subnormal a little below this, which is fl
 _LOG1P_CORRECTED = 0.25  # nearer to zero, the digits of x that 1 + x loses must be put back
 _EXPM1_BY_SERIES = 0.34  # just under ln 2 / 2, the range for which the series of exp is long enough
 _POLYGAMMA_SHIFT = 10  # from here on, seven terms of the asymptotic series give about 14 digits
+_TERMS_AT_ONCE = 4  # of a continued fraction, between two divisions and tests of convergence
+_MOST_TERMS = 1000  # the largest shapes need about 300
+_CONVERGED = 4e-16
+_SLOW = frozenset({"pow", "gammaln", "ndtr", "log_ndtr"})  # the library takes these one number at a time
 _BERNOULLI_NUMBERS = {k: float(bernoulli(14)[k]) for k in range(14, 0, -2)}
 
 
@@ -57,6 +62,11 @@ def _callback(function: Any, arity: int) -> Any:
             return math.nan
 
     return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * arity, ctypes.c_int)(call)
+
+
+def is_slow(op: Any) -> bool:
+    """Whether an operation costs far more than a test of whether it is needed."""
+    return op in _SLOW or (isinstance(op, External) and not isinstance(op, Polygamma))
 
 
 class Emitter:
@@ -102,6 +112,34 @@ class Emitter:
         number = self.builder.select(flag, self.number(1.0), self.number(0.0))
         self._flags[number] = flag
         return number
+
+    def _any(self, flag: Any) -> Any:
+        bits = flag if self.width == 1 else self.builder.bitcast(flag, ir.IntType(self.width))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    def _branch(self, flag: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
+        """`compute()` if any lane has the flag. The other lanes get it too, then."""
+        builder = self.builder
+        wanted = self._any(flag)
+        before = builder.block
+        with builder.if_then(wanted):
+            value = compute()
+            after = builder.block
+        merged = builder.phi(self.real)
+        merged.add_incoming(otherwise, before)
+        merged.add_incoming(value, after)
+        return merged
+
+    def guarded(self, op: Any, args: Sequence[Any], guards: Sequence[tuple[Any, bool]]) -> Any:
+        """An operation that is skipped unless the conditions have the given truth values in some lane."""
+        if not guards:
+            return self.operation(op, args)
+        flags = [self._true(value) if truth else self.builder.not_(self._true(value)) for value, truth in guards]
+        flag = functools.reduce(self.builder.and_, flags)
+        skipped = self.number(math.nan)
+        if isinstance(op, Fraction):  # so that lanes which are not needed do not keep its loop going
+            args = [self.builder.select(flag, args[0], skipped), *args[1:]]
+        return self._branch(flag, lambda: self.operation(op, args), skipped)
 
     def _polynomial(self, x: Any, coefficients: Sequence[float]) -> Any:
         """Highest power first. Estrin's scheme, whose steps do not wait for each other as Horner's do."""
@@ -205,15 +243,11 @@ class Emitter:
         result = size if order % 2 else builder.fneg(size)
 
         negative = self._compare("<", x, 0.0)
-        flags = negative if self.width == 1 else builder.bitcast(negative, ir.IntType(self.width))
-        usual = builder.block
-        with builder.if_then(builder.icmp_unsigned("!=", flags, flags.type(0)), likely=False):  # the tangent is slow
-            reflected = builder.select(negative, builder.fsub(builder.fneg(size), self._poles(order, x)), result)
-            rare = builder.block
-        merged = builder.phi(self.real)
-        merged.add_incoming(result, usual)
-        merged.add_incoming(reflected, rare)
-        return merged
+
+        def reflected() -> Any:
+            return builder.select(negative, builder.fsub(builder.fneg(size), self._poles(order, x)), result)
+
+        return self._branch(negative, reflected, result)  # the tangent is slow
 
     def _poles(self, order: int, x: Any) -> Any:
         """The term of the reflection formula that holds the poles: a polynomial in cot πx."""
@@ -223,6 +257,52 @@ class Emitter:
         angle = self.builder.fmul(self.number(math.pi), self.builder.fsub(x, self._intrinsic("floor", x)))
         cotangent = self.builder.fdiv(self.number(1.0), self._call("tan", [angle]))
         return self._polynomial(cotangent, polynomial.coef[::-1].tolist())
+
+    def _expressions(self, roots: Sequence[Node], values: dict[Node, Any]) -> list[Any]:
+        for node in walk(roots):
+            if node not in values:
+                args = [values[a] for a in node.args]
+                values[node] = self.operation(node.op, args) if args else self.number(node.payload)
+        return [values[root] for root in roots]
+
+    def fraction(self, op: Fraction, first: Any, args: Sequence[Any]) -> Any:
+        """By the forward recurrence for its convergents A / B (DLMF 1.12.5), rescaled so that the last B is one.
+
+        A lane keeps the value at which it converged, whatever its neighbours need. An undefined one ends at once.
+        """
+        builder = self.builder
+        one = self.number(1.0)
+        zero = self.number(0.0)
+        before = builder.block
+        body = builder.append_basic_block()
+        end = builder.append_basic_block()
+        builder.branch(body)
+        builder.position_at_end(body)
+        state = [builder.phi(self.real) for _ in range(6)]
+        n, previous_above, previous_below, above, result, active = state
+        below = one
+        for _ in range(_TERMS_AT_ONCE):
+            n = builder.fadd(n, one)
+            values = dict(zip([TERM, *parameters(len(args))], [n, *args], strict=True))
+            a, b = self._expressions([op.numerator, op.denominator], values)
+            above, previous_above = self._intrinsic("fmuladd", b, above, builder.fmul(a, previous_above)), above
+            below, previous_below = self._intrinsic("fmuladd", b, below, builder.fmul(a, previous_below)), below
+        scale = builder.fdiv(one, below)
+        above, previous_above, previous_below = (
+            builder.fmul(scale, value) for value in (above, previous_above, previous_below)
+        )
+        result = builder.select(self._true(active), above, result)
+        change = self._intrinsic("fabs", builder.fsub(builder.fmul(above, previous_below), previous_above))
+        limit = builder.fmul(self.number(_CONVERGED), self._intrinsic("fabs", previous_above))
+        going = builder.and_(builder.fcmp_ordered(">", change, limit), self._compare("<", n, _MOST_TERMS))
+        going = builder.and_(going, self._true(active))
+        ends = n, previous_above, previous_below, above, result, self._truth(going)
+        for phi, at_start, at_end in zip(state, (zero, one, zero, first, first, one), ends, strict=True):
+            phi.add_incoming(at_start, before)
+            phi.add_incoming(at_end, builder.block)
+        builder.cbranch(self._any(going), body, end)
+        builder.position_at_end(end)
+        return result
 
     def _call(self, op: Any, args: Sequence[Any]) -> Any:
         name = op.name if isinstance(op, External) else op
@@ -248,6 +328,8 @@ class Emitter:
         match op:
             case Polygamma(order):
                 return self.polygamma(order, x)
+            case Fraction():
+                return self.fraction(op, x, args[1:])
             case "add" | "mul" | "div" | "neg":
                 return getattr(builder, f"f{op}")(*args)
             case "exp" | "log" | "log1p" | "expm1":

@@ -77,6 +77,10 @@ class External:
     def __call__(self, *values: float) -> float:
         raise NotImplementedError
 
+    def complement(self, *args: Node) -> Node | None:
+        """1 minus its value, where it is a probability that has a form for that."""
+        return None
+
 
 @dataclass(frozen=True)
 class Polygamma(External):
@@ -125,6 +129,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "sigmoid": special.expit, "softplus": lambda x: np.logaddexp(0, x),
     "log1mexp": lambda x: np.where(x < -math.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "ndtr": special.ndtr, "log_ndtr": special.log_ndtr, "gammaln": special.gammaln,
+    "held": np.positive,  # its argument, which derivatives take for a constant
 }  # fmt: skip
 
 
@@ -171,7 +176,7 @@ def _complement(p: Node) -> Node | None:
         return exp(p.args[0].args[0])
     if p.op == "add" and p.args[0] is ONE:
         return -p.args[1]
-    return None
+    return p.op.complement(*p.args) if isinstance(p.op, External) else None
 
 
 def _add(a: Node, b: Node) -> Node | None:
@@ -250,6 +255,14 @@ def _log1p(x: Node) -> Node | None:
     return None if complement is None else log(complement)
 
 
+def _log1mexp(x: Node) -> Node | None:
+    """A censored row's upper tail, which PyMC takes from the logarithm of the lower and so loses far out."""
+    if x.op == "switch" and any(branch.op == "const" for branch in x.args[1:]):
+        return switch(x.args[0], *(apply("log1mexp", branch) for branch in x.args[1:]))
+    complement = _complement(x.args[0]) if x.op == "log" else None
+    return None if complement is None else log(complement)
+
+
 def _sqrt(x: Node) -> Node | None:
     """An exponential factor comes out, since the root of its underflow would have no derivative."""
     factors = [x]
@@ -290,7 +303,7 @@ def _le(a: Node, b: Node) -> Node | None:
 
 _RULES: dict[Any, Callable[..., Node | None]] = {
     "add": _add, "mul": _mul, "div": _div, "pow": _pow, "log": _log, "log1p": _log1p,
-    "switch": _switch, "and": _and, "or": _or, "le": _le, "sqrt": _sqrt,
+    "switch": _switch, "and": _and, "or": _or, "le": _le, "sqrt": _sqrt, "log1mexp": _log1mexp,
     "neg": lambda x: x.args[0] if x.op == "neg" else None,
     "abs": lambda x: apply("abs", x.args[0]) if x.op == "neg" else x if x.op == "exp" else None,
 }  # fmt: skip

@@ -13,8 +13,10 @@ import numpy as np
 from llvmlite import ir
 
 from pmcheck.kernels.derivative import gradient
-from pmcheck.kernels.emit import DOUBLE, INT, Emitter
+from pmcheck.kernels.emit import DOUBLE, INT, Emitter, is_slow
 from pmcheck.kernels.expr import ZERO, Node, evaluate, exp, var, walk
+from pmcheck.kernels.guards import guards
+from pmcheck.kernels.special import written_out
 
 WIDTH = 4
 """Points that a kernel takes at a time. Its arrays are padded to a multiple of this."""
@@ -37,16 +39,24 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
     count, stride, fixed_at, varying_at, out_at = function.args
     builder = ir.IRBuilder(function.append_basic_block())
     narrow = Emitter(builder, 1)
+    outputs = written_out(outputs, varying)
     nodes = walk(outputs)
     moving = set(varying)
+    guards_of = guards(nodes, outputs) if any(is_slow(node.op) for node in nodes) else {}
+
+    def emitted(emitter: Emitter, node: Node, values: dict[Node, Any]) -> Any:
+        needs = guards_of[node] if is_slow(node.op) else ()
+        known = [(values[condition], truth) for condition, truth in needs if condition in values]
+        return emitter.guarded(node.op, [values[a] for a in node.args], known)
 
     once = {v: builder.load(builder.gep(fixed_at, [INT(k)])) for k, v in enumerate(fixed)}
     for node in nodes:
         if node.op == "const":
             once[node] = DOUBLE(node.payload)
         elif node.args and not node.variables & moving:
-            once[node] = narrow.operation(node.op, [once[a] for a in node.args])
+            once[node] = emitted(narrow, node, once)
     needed = dict.fromkeys([*outputs, *(a for node in nodes if node not in once for a in node.args)])
+    needed |= dict.fromkeys(c for node in nodes if node not in once and is_slow(node.op) for c, _ in guards_of[node])
 
     def loop(start: Any, stop: Any, width: int) -> Any:
         """Take `width` points at a time while the first is before `stop`, and return where that ends."""
@@ -67,7 +77,7 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
         each.update({v: builder.load(cell(varying_at, k), align=8) for k, v in enumerate(varying)})
         for node in nodes:
             if node not in once and node not in each:
-                each[node] = wide.operation(node.op, [each[a] for a in node.args])
+                each[node] = emitted(wide, node, each)
         for k, node in enumerate(outputs):
             builder.store(each[node], cell(out_at, k), align=8)
         at.add_incoming(start, before)

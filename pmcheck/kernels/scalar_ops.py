@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
+from scipy import special
 
 from pmcheck.kernels.expr import ONE, External, Node, Polygamma, apply, log, switch, total
 
@@ -75,6 +77,20 @@ _COMPOSED: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
+class UpperBeta(External):
+    """1 minus the incomplete beta function, for which pytensor has no operator of its own."""
+
+    name = "betaincc"
+
+    @staticmethod
+    def op(*inputs: Any) -> Any:
+        return 1 - ps.betainc(*inputs)
+
+    def __call__(self, *values: float) -> float:
+        return float(special.betaincc(*values))
+
+
+@dataclass(frozen=True)
 class PytensorFunction(External):
     """Any other scalar operator. pytensor supplies its value and its gradient."""
 
@@ -88,6 +104,12 @@ class PytensorFunction(External):
     def __call__(self, *values: float) -> float:
         with np.errstate(all="ignore"):
             return float(self.op.impl(*values))
+
+    def complement(self, *args: Node) -> Node | None:
+        if self.name == "betainc":
+            return apply(UpperBeta(), *args)
+        other = {"gammainc": ps.gammaincc, "gammaincc": ps.gammainc}.get(self.name)
+        return None if other is None else apply(PytensorFunction(other), *args)
 
 
 def scalar_node(node: Any, args: Sequence[Node]) -> Node:

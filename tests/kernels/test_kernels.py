@@ -1,5 +1,6 @@
 """Compiled expressions and their derivatives, against SciPy and against pytensor's own gradients."""
 
+import itertools
 import pickle
 import subprocess
 import sys
@@ -7,15 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 from pmcheck.graph.interpreter import Interpreter
 from pmcheck.graph.tensors import Algebra
 from pmcheck.kernels.derivative import derivative, gradient, is_quadratic, with_derivatives
-from pmcheck.kernels.expr import ZERO, Polygamma, apply, evaluate, exp, log, sqrt, switch, total, var
+from pmcheck.kernels.expr import ZERO, External, Polygamma, apply, evaluate, exp, log, sqrt, switch, total, var
 from pmcheck.kernels.native import SmoothMap, compile_kernel
+from pmcheck.kernels.scalar_ops import PytensorFunction
 
 X = var("theta", 0)
 Y = var("theta", 1)
@@ -179,3 +182,84 @@ def test_smooth_map_survives_pickling():
 def test_a_piecewise_quadratic_is_not_gaussian():
     assert is_quadratic(-0.5 * (X - 1) ** 2, [X])
     assert not is_quadratic(-apply("abs", X) * X, [X]) and not is_quadratic(exp(X), [X])
+
+
+Z = var("theta", 2)
+GAMMAINC, GAMMAINCC, BETAINC = (PytensorFunction(op) for op in (ps.gammainc, ps.gammaincc, ps.betainc))
+
+
+def test_the_log_gamma_function_equals_scipys():
+    points = np.r_[10.0 ** np.linspace(-305, 305, 999), np.linspace(-3.05, 30, 999), 0, 1, 2, np.inf, np.nan]
+    np.testing.assert_allclose(compiled([apply("gammaln", X)], points)[0], special.gammaln(points), 1e-14, 2e-14)
+
+
+def test_incomplete_gamma_functions_equal_scipys_in_both_tails():
+    rng = np.random.default_rng(0)
+    a = 10 ** rng.uniform(-3, 4, 30_000)
+    x = a * np.exp(rng.normal(size=len(a)) * rng.choice([0.03, 0.3, 3, 30], len(a)))
+    x[:1000] = a[:1000] + rng.choice([0, 1], 1000)  # where the fraction changes, or starts with a zero
+    edges = np.array(list(itertools.product([-1, 0, 1, 2, np.inf, np.nan], repeat=2))).T
+    points = np.hstack([[a, x], edges])
+    found = compile_kernel((apply(GAMMAINC, X, Y), apply(GAMMAINCC, X, Y)), (), (X, Y)).over(points)
+    np.testing.assert_allclose(found, [special.gammainc(*points), special.gammaincc(*points)], 2e-11, 1e-290)
+
+
+def test_the_incomplete_beta_function_equals_scipys():
+    rng = np.random.default_rng(0)
+    a, b = 10 ** rng.uniform(-3, 4, (2, 30_000))
+    x = special.expit(np.log(a / b) + rng.normal(size=len(a)) * rng.choice([0.03, 0.3, 3, 30], len(a)))
+    edges = np.array(list(itertools.product([-1, 0, 0.5, 1, 2, np.nan], repeat=3))).T
+    points = np.hstack([[a, b, x], edges])
+    lower = apply(BETAINC, X, Y, Z)
+    found = compile_kernel((lower, 1 - lower), (), (X, Y, Z)).over(points)
+    np.testing.assert_allclose(found, [special.betainc(*points), special.betaincc(*points)], 1e-9, 1e-200)
+
+
+def test_powers_equal_numpys():
+    points = np.array(list(itertools.product([-np.inf, -2, -0.5, 0, 1e-9, 0.3, 1, 17.5, np.inf, np.nan], repeat=2))).T
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(compile_kernel((X**Y,), (), (X, Y)).over(points)[0], np.power(*points), 1e-13)
+
+
+@pytest.mark.parametrize("limit", [0.3, 4.0, 60.0])
+def test_the_upper_tail_of_a_gamma_law_has_the_moments_of_its_logarithm_as_derivatives(limit):
+    """Also where the lower tail, from which PyMC takes it, rounds to one."""
+    shape = 2.5
+    upper = apply("log1mexp", switch(apply("lt", Y, 0), -np.inf, log(apply(GAMMAINC, X, Y))))
+    found = compile_kernel(tuple(with_derivatives(upper, [X, Y])), (), (X, Y)).over(np.array([[shape], [limit]]))[:, 0]
+    mass, first, second = (
+        integrate.quad(lambda t, k=k: np.log(t) ** k * t ** (shape - 1) * np.exp(limit - t), limit, np.inf)[0]
+        for k in range(3)
+    )
+    mean = first / mass
+    hazard = limit ** (shape - 1) / mass
+    expected = [
+        *(np.log(special.gammaincc(shape, limit)), mean - special.psi(shape), -hazard),
+        second / mass - mean**2 - special.polygamma(1, shape),
+        *(-hazard * (np.log(limit) - mean), -hazard * ((shape - 1) / limit - 1 + hazard)),
+    ]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_shape_that_stands_twice_moves_in_both_places():
+    nu, t, step = 3.0, 1.7, 1e-3
+    lower = apply(BETAINC, X / 2, X / 2, (1 + t / sqrt(t * t + X)) / 2)
+    down, here, up = stats.t.logcdf(t, nu + step * np.array([-1, 0, 1]))
+    expected = [here, (up - down) / (2 * step), (up + down - 2 * here) / step**2]
+    np.testing.assert_allclose(compiled(with_derivatives(log(lower), [X]), [nu])[:, 0], expected, rtol=1e-5)
+    above = compiled(with_derivatives(1 - lower, [X]), [nu])[1:]
+    np.testing.assert_allclose(above, -compiled(with_derivatives(lower, [X]), [nu])[1:], rtol=1e-6)
+
+
+def test_a_slow_function_is_called_only_where_its_branch_is_taken():
+    calls = []
+
+    class Counted(External):
+        def __call__(self, value):
+            calls.append(value)
+            return 2 * value
+
+    points = np.arange(16.0)
+    found = compiled([switch(apply("lt", X, 4), apply(Counted(), X) + 1, -X)], points)[0]
+    assert found.tolist() == np.where(points < 4, 2 * points + 1, -points).tolist()
+    assert calls == [0, 1, 2, 3]
