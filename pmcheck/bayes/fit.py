@@ -24,17 +24,23 @@ class Fit(Fitted):
     loglik, aic, bic : float
         The marginal log-likelihood, with all constants and no priors (the restricted one under REML).
     converged : bool
+        Whether the search reached a maximum. `check` refuses a fit that did not.
     n_clusters, n_params : int
+        The numbers of clusters, and of parameters besides the effects.
     estimator : {"ml", "map", "reml"}
+        Maximum likelihood, the mode of the marginal posterior, or restricted maximum likelihood.
     integration : {"exact", "quadrature", "laplace"}
+        How the effects were integrated out.
     route : {"fast", "general"}
         Whether the rows' density was compiled, or the model's graph is run as it stands.
     nodes : int or None
         Quadrature nodes for each dimension.
     re_family : str
+        The name of the effects' law.
     effects : tuple of str
         The variables that were integrated out.
     params : pandas.Series
+        The estimates on the model's own scale, labelled as ArviZ would.
     scores, hessians : numpy.ndarray
         For each cluster, in the parameters of ``summary(variances=True)``.
     notes : tuple of str

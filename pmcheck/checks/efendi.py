@@ -27,7 +27,7 @@ class _Efendi(Test):
 
 @dataclass(frozen=True)
 class Efendi(Check):
-    """The mean of |Δ − 1| between the extreme finite maximisers of f(yᵢ | b). It needs the bootstrap.
+    """The mean of ``|Δ − 1|`` between the extreme finite maximisers of f(yᵢ | b). It needs the bootstrap.
 
     Examples
     --------

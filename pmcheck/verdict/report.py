@@ -52,9 +52,11 @@ class Report:
         The refits that were tried for all checks, and those that failed. ``details[name]["refits"]`` is the number
         behind one check's p-value, which differs if the bootstrap stopped early.
     notes : tuple of str
+        Remarks on the data and on what could not be tried.
     seed : int
         Pass it as `random_seed` to repeat the run.
     fit : Fit
+        The fit that was checked.
 
     Examples
     --------
