@@ -1,14 +1,6 @@
-"""How often correct data cross the residuals' bands, and how well `influence` does.
+"""Run the studies behind docs/evidence/residuals.md, and write their tables into that page."""
 
-    python -m models.residual_bands bands binary poisson ordinal zero-inflated --datasets 500
-    python -m models.residual_bands p-values binary normal --datasets 200
-    python -m models.residual_bands deletion
-
-The data are drawn with NumPy alone. Each line is printed as soon as it is known.
-"""
-
-import argparse
-import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +8,19 @@ import pandas as pd
 from scipy import special
 
 import pmcheck
+from models import pages
 from pmcheck.diagnostics.quantile_plots import draw
 
 ONE = "y ~ x + treat + time + (1 | g)"
-AGAINST = ("normal", "fitted", "x", "treat", "time", "cluster")
+SEED = 1
+AGAINST = {
+    "normal": "Q-Q",
+    "fitted": "fitted",
+    "x": "covariate",
+    "treat": "two arms",
+    "time": "time",
+    "cluster": "cluster",
+}
 REAL = {
     "epil": ("y ~ lbase * trt + lage + V4 + (1 | subject)", "poisson"),
     "toenail": ("y ~ treat * month + (1 | id)", "bernoulli"),
@@ -59,10 +60,23 @@ DESIGNS = {
 }
 
 
-def correct_fits(name, count, seed):
-    """Fits to new responses on one design. Those that do not converge are left out."""
+# the table's row: (design, data sets, whether the residuals are marginal)
+BANDS = {
+    "binary": ("binary", 500, False),
+    "Poisson": ("poisson", 2000, False),
+    "ordinal": ("ordinal", 500, False),
+    "zero-inflated Poisson": ("zero-inflated", 500, False),
+    "normal": ("normal", 200, False),
+    "Poisson, nested in 12 schools": ("nested", 200, False),
+    "binary, crossed with 12 items": ("crossed", 200, False),
+    "Poisson, marginal kind": ("poisson", 100, True),
+}
+
+
+def on_correct_fits(file, name, measure, count, options):
+    """`measure(fit, seed)` for new responses on one design, drawn by NumPy alone. Fits must converge to count."""
     formula, family, responses, clusters, rows, spreads = DESIGNS[name]
-    rng = np.random.default_rng([seed, list(DESIGNS).index(name)])
+    rng = np.random.default_rng([SEED, list(DESIGNS).index(name)])
     g = np.repeat(np.arange(clusters), rows)
     time = np.tile(np.arange(rows), clusters)
     data = pd.DataFrame({"g": g, "time": time, "x": rng.normal(size=len(g)), "treat": g % 2, "school": g // 5})
@@ -72,8 +86,15 @@ def correct_fits(name, count, seed):
     def drawn():
         return responses(rng, mean + sum(rng.normal(0, sd, clusters)[data[by]] for by, sd in spreads.items()))
 
-    first = pmcheck.fit(pmcheck.from_formula(formula, data.assign(y=drawn()), family), progressbar=False)
-    return (fit for fit in (first.refit(drawn()) for _ in range(count)) if fit.converged)
+    count = options.datasets or count
+    start, *datasets = (drawn() for _ in range(1 + count))
+    first = cache(lambda: pmcheck.fit(pmcheck.from_formula(formula, data.assign(y=start), family), progressbar=False))
+
+    def job(k):
+        fit = first().refit(datasets[k])
+        return measure(fit, SEED * 10**6 + k) if fit.converged else None
+
+    return pd.DataFrame([record for record in pages.records(file, job, count, options) if record])
 
 
 class Nowhere:
@@ -83,26 +104,33 @@ class Nowhere:
         return lambda *args, **kwargs: None
 
 
-def bands(name, options):
-    crossed = []
-    for k, fit in enumerate(correct_fits(name, options.datasets, options.seed)):
-        found = pmcheck.residuals(
-            fit, marginal=options.marginal, random_seed=options.seed * 10**6 + k, progressbar=False
-        )
-        crossed.append({against: draw(Nowhere(), found, against).outside.any() for against in AGAINST})
-    return pd.DataFrame(crossed)
+def bands(options):
+    yield ["response", "clusters × rows", "data sets", *AGAINST.values()]
+    for label, (name, count, marginal) in BANDS.items():
+
+        def crossed(fit, seed, marginal=marginal):
+            found = pmcheck.residuals(fit, marginal=marginal, random_seed=seed, progressbar=False)
+            return {against: bool(draw(Nowhere(), found, against).outside.any()) for against in AGAINST}
+
+        table = on_correct_fits(f"bands-{name}{'-marginal' * marginal}", name, crossed, count, options)
+        clusters, rows = DESIGNS[name][3:5]
+        yield [label, f"{clusters} × {rows}", len(table), *(f"{rate:.3f}" for rate in table.mean())]
 
 
-def p_values(name, options):
+def p_values(options):
     """The share of the clusters, and of the data sets, at 0.05 or less. With 19 refits that is the smallest value."""
-    small = []
-    for k, fit in enumerate(correct_fits(name, options.datasets, options.seed)):
-        table = pmcheck.influence(fit, refits=0, bootstrap=19, random_seed=options.seed * 10**6 + k, progressbar=False)
-        small.append({"p_value": (table["p_value"] <= 0.05).mean(), "p_largest": table["p_largest"].min() <= 0.05})
-    return pd.DataFrame(small)
+
+    def small(fit, seed):
+        table = pmcheck.influence(fit, refits=0, bootstrap=19, random_seed=seed, progressbar=False)
+        return {"clusters": (table["p_value"] <= 0.05).mean(), "any": bool(table["p_largest"].min() <= 0.05)}
+
+    yield ["response", "data sets", "clusters, by `p_value`", "data sets, by `p_largest`"]
+    for name in ("binary", "normal"):
+        table = on_correct_fits(f"influence-{name}", name, small, 200, options)
+        yield [name, len(table), *(f"{rate:.3f}" for rate in table.mean())]
 
 
-def deletion(name):
+def rank_correlations(name):
     """Rank correlations with the distances from new models, each written for the table without one cluster."""
     formula, family = REAL[name]
     data = pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
@@ -115,27 +143,18 @@ def deletion(name):
         without = pmcheck.fit(pmcheck.from_formula(formula, data[labels != label], family), progressbar=False)
         move = without.summary(variances=True)["estimate"] - centre
         exact[label] = move @ np.linalg.solve(jacobian @ fit.covariance @ jacobian.T, move) / len(move)
-    tables = {refits: pmcheck.influence(fit, refits, bootstrap=0, progressbar=False) for refits in (0, 10)}
-    return {refits: table["cooks_distance"].corr(pd.Series(exact), "spearman") for refits, table in tables.items()}
+    tables = (pmcheck.influence(fit, refits, bootstrap=0, progressbar=False) for refits in (0, 10))
+    return [table["cooks_distance"].corr(pd.Series(exact), "spearman") for table in tables]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("study", choices=["bands", "p-values", "deletion"])
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(DESIGNS)}; for deletion, of {', '.join(REAL)}")
-    parser.add_argument("--datasets", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--marginal", action="store_true")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
-    for name in options.names or (REAL if options.study == "deletion" else DESIGNS):
-        if options.study == "deletion":
-            print(name, *(f"{value:.4f} with {refits} refits" for refits, value in deletion(name).items()), flush=True)
-        else:
-            table = (bands if options.study == "bands" else p_values)(name, options)
-            rates = ", ".join(f"{column} {rate:.1%}" for column, rate in table.mean().items())
-            print(f"{name}, {len(table)} data sets: {rates}", flush=True)
+def deletion(options):
+    yield ["data", "one step alone", "with 10 refits"]
+    for name in REAL:
+        (found,) = pages.records(f"deletion-{name}", lambda _, name=name: rank_correlations(name), 1, options)
+        yield [name, *(f"{value:.3f}" for value in found)]
 
+
+TABLES = {table.__name__: table for table in (bands, deletion, p_values)}
 
 if __name__ == "__main__":
-    main()
+    pages.main("residual_bands", __doc__, TABLES, "residuals.md")

@@ -1,15 +1,10 @@
-"""Simulation-based calibration of `fit.sample()` (Talts et al. 2018).
-
-    python -m models.sbc [--family NAME ...] [--sets 200] [--save ranks.jsonl]
+"""Simulation-based calibration of `fit.sample()` (Talts et al. 2018), for `python -m models.sampling calibration`.
 
 Each data set is drawn from the prior with NumPy alone: 20 clusters of 4 counts. If the sampler is right, the rank of
-each true value among the posterior draws is uniform. A run that is saved can be stopped and continued.
+each true value among the posterior draws is uniform.
 """
 
-import argparse
-import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -73,29 +68,7 @@ def ranks(family, number):
     return {name: int((draws[name] < value).sum()) for name, value in quantities(truth, y).items()}
 
 
-def summary(rows):
+def uniformity(found):
     """For each quantity, the p-value of Pearson's test that its ranks are uniform over eight bins."""
-    table = {}
-    for family, found in pd.DataFrame(rows).drop(columns="set").groupby("family", sort=False):
-        found = found.drop(columns="family").dropna(axis=1).astype(int)
-        counts = {name: np.bincount(column * BINS // (KEPT + 1), minlength=BINS) for name, column in found.items()}
-        table[f"{family}, {len(found)} sets"] = {name: stats.chisquare(each).pvalue for name, each in counts.items()}
-    return pd.DataFrame(table).T.round(3)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--family", nargs="+", choices=FAMILIES, default=FAMILIES)
-    parser.add_argument("--sets", type=int, default=200)
-    parser.add_argument("--save", type=Path, help="a file that keeps each data set's ranks")
-    options = parser.parse_args()
-    saved = options.save.read_text().splitlines() if options.save and options.save.exists() else []
-    rows = [json.loads(line) for line in saved]
-    done = {(row["family"], row["set"]) for row in rows}
-    for family in options.family:
-        for number in (number for number in range(options.sets) if (family, number) not in done):
-            rows.append({"family": family, "set": number, **ranks(family, number)})
-            if options.save:
-                with options.save.open("a") as file:
-                    print(json.dumps(rows[-1]), file=file)
-    print(summary(rows).to_string(na_rep=""))
+    counts = (np.bincount(column * BINS // (KEPT + 1), minlength=BINS) for _, column in pd.DataFrame(found).items())
+    return [stats.chisquare(each).pvalue for each in counts]

@@ -8,6 +8,9 @@ from models.designs.common import autoregressive, cell, layout, logistic, standa
 from pmcheck.checks.reconstruction import Contrast
 from pmcheck.errors import NotApplicable
 
+ZERO = 1e-4
+"""A variance below this counts as estimated at zero."""
+
 
 def _effects(case, d, slope):
     g, z, t, n = d.cluster.to_numpy(), d.z.to_numpy(), d.t.to_numpy(), d.cluster.nunique()
@@ -20,7 +23,7 @@ def _effects(case, d, slope):
     }[case]()
 
 
-def _options(case, time="t"):
+def _options(case, time="t", zeros=False):
     def published(fit):
         """T², and the t statistic of each parameter. Like the paper, it compares the SD and not the variance."""
         try:
@@ -31,11 +34,12 @@ def _options(case, time="t"):
             return {}
         power = np.array([0.5 if name.startswith("var(") else 1.0 for name in test.names])
         estimates = np.array([c.observed, c.reconstructed])
+        at_zero = {"zero": float(estimates[1, power < 1].min() > ZERO)} if zeros else {}  # a p-value of 0 counts it
         slopes = power * estimates ** (power - 1)
         c = Contrast(*estimates**power, c.influence * slopes[:, None], c.kept_information)
         t = (c.reconstructed - c.observed) / np.sqrt(c.covariance.diagonal())
         each = dict(zip(test.names, 2 * stats.t.sf(np.abs(t), fit.n_clusters - len(t)), strict=True))
-        return {**each, "T2": test.published(fit, c.t_squared)}
+        return {**each, "T2": test.published(fit, c.t_squared), **at_zero}
 
     return {"tests": [], "extra": published, "n_datasets": 300}
 
@@ -49,7 +53,7 @@ def table2(case="I", clusters=300, slope=2.0):
 
 def table3(slope=2.0, clusters=100):
     """Case III, with the slope's SD at 0.5, 1, 2 or 3, in 100 or 300 clusters."""
-    return table2("III", clusters, slope)
+    return table2("III", clusters, slope) | _options("III", zeros=True)
 
 
 def section5(case="V", beta2=2.0, right=False, clusters=300):

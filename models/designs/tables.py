@@ -4,12 +4,20 @@ import itertools
 import math
 
 import numpy as np
+import pandas as pd
 
+import pmcheck
+from models import toenail
 from models.designs import alonso, angel, drikvandi, huang, lin, published, sizes
 
 FAMILIES = {"bernoulli": "binary", "poisson": "Poisson", "gaussian": "Gaussian"}
 SIZE_CELLS = list(itertools.product(FAMILIES, (30, 100, 500)))
 LAWS = ("normal", "chi-squared", "lognormal", "F")
+COVARIATE_DRAWS = 10
+TOENAIL_FAMILIES = [
+    "normal", "t(5)", "uniform", "chisquare(5)", "exponential", "lognormal(1)", "mixture(2)", "mixture(3)", "snp(1)",
+    "snp(2)", "npmle",
+]  # fmt: skip
 
 
 def row(study, check, calibration):
@@ -35,11 +43,20 @@ def differs(found, theirs, n, warp=False):
     return abs(found.rate - theirs) > 2.576 * math.sqrt(ours + both * (1 - both) / n) + 5e-4
 
 
-def beside(study, check, calibration, theirs, n, digits=3):
+def marked(found, theirs, n, digits=3, warp=False):
     """Our rate, the paper's from `n` data sets in brackets, and a dagger if they differ."""
-    found = row(study, check, calibration)
-    mark = "†" if found is not None and differs(found, theirs, n, calibration == "warp-speed") else ""
+    mark = "†" if found is not None and differs(found, theirs, n, warp) else ""
     return f"{rate(found)} ({theirs:.{digits}f}){mark}"
+
+
+def beside(study, check, calibration, theirs, n, digits=3):
+    return marked(row(study, check, calibration), theirs, n, digits, calibration == "warp-speed")
+
+
+def pooled(studies, check, calibration):
+    """One rate over the data sets of several studies."""
+    rows = pd.DataFrame([row(study, check, calibration) for study in studies])
+    return pd.Series({"rate": np.average(rows["rate"], weights=rows["n"]), "n": rows["n"].sum()})
 
 
 def failed(*studies):
@@ -85,25 +102,6 @@ def sizes_optional(run):
                 yield [label, refits, *map(size, found)]
 
 
-def report_study(run, law, clusters, rows=10):
-    return run(drikvandi.whole_report, law, clusters, rows)
-
-
-def _drikvandi_2(law, check, clusters, rows=10):
-    return published.DRIKVANDI_2[law, check][2 * published.DRIKVANDI_2_CLUSTERS.index(clusters) + (rows == 15)]
-
-
-def power(run):
-    checks, rates = ("shape", "gradient"), []
-    yield ["true law", "clusters", "`shape`", "`gradient`", "paper's T", "paper's E"]
-    for law, clusters in itertools.product(LAWS[1:], published.DRIKVANDI_2_CLUSTERS):
-        study = report_study(run, law, clusters)
-        ours = [row(study, check, "warp-speed").rate for check in checks]
-        rates.append(ours + [_drikvandi_2(law, check, clusters) for check in ("gradient", "efendi")])
-        yield [law, clusters, *(f"{value:.3f}" for value in rates[-1])]
-    yield ["mean", "", *(f"{value:.3f}" for value in np.mean(rates, axis=0))]
-
-
 def shapiro_wilk(run):
     yield ["responses", "30 clusters", "100 clusters", "500 clusters"]
     for family, name in FAMILIES.items():
@@ -128,7 +126,9 @@ def alonso_2(run):
 def alonso_3(run):
     yield ["fault", "σ₁ or ρ", "σ₀ or σ", "SET", "MIMT", "SET, to 1.25", "MIMT, to 1.25", "left out"]
     firsts = {"variance": (1.0, 2.0), "slope": (0.5, 1.0), "serial": (0.5, 0.9)}
-    for fault, first, second in ((f, a, b) for f in firsts for a in firsts[f] for b in (1, 2)):
+    settings = [(fault, first, second) for fault in firsts for first in firsts[fault] for second in (1, 2)]
+    settings.insert(settings.index(("slope", 1.0, 2)) + 1, ("slope", 1.0, 3))
+    for fault, first, second in settings:
         studies = [run(alonso.table3, fault, first, second, *times) for times in ((), (500, 1.25))]
         printed = list(zip(("set", "mimt"), published.ALONSO_3[fault, first][second], strict=True))
         cells = [beside(study, check, "published", p, 500) for study in studies for check, p in printed]
@@ -136,24 +136,34 @@ def alonso_3(run):
 
 
 def drikvandi_1(run):
+    """The rates depend on the covariates as much as on the responses, so a cell pools several draws of them."""
     checks = {"T": "extra", "T*": "extra", "determinant_trace": "published", "conditional": "published"}
-    yield ["true law", "clusters", "T", "T\\*", "determinant-trace", "D", "left out"]
+    yield ["true law", "clusters", "T", "T\\*", "determinant-trace", "D", "D by influence", "left out"]
     for law, (k, clusters) in itertools.product(LAWS, enumerate(published.DRIKVANDI_1_CLUSTERS[:2])):
-        study = run(drikvandi.table1, law, clusters, 10)
-        cells = [beside(study, c, how, published.DRIKVANDI_1[law, c][2 * k], 1000) for c, how in checks.items()]
-        yield [law, clusters, *cells, failed(study)]
+        studies = [run(drikvandi.table1, law, clusters, 10, draw, n_datasets=50) for draw in range(COVARIATE_DRAWS)]
+        cells = [
+            marked(pooled(studies, check, how), published.DRIKVANDI_1[law, check][2 * k], 1000)
+            for check, how in checks.items()
+        ]
+        yield [law, clusters, *cells, rate(pooled(studies, "D", "extra")), failed(*studies)]
 
 
 def drikvandi_2(run):
-    yield ["true law", "clusters", "T", "E", "left out"]
-    for law, clusters in itertools.product(LAWS, (30, 100)):
-        study = run(drikvandi.table2, law, clusters, 10, bootstrap="warp")
-        cells = [beside(study, c, "warp-speed", _drikvandi_2(law, c, clusters), 1000) for c in ("gradient", "efendi")]
-        yield [law, clusters, *cells, failed(study)]
+    yield ["true law", "clusters", "data sets", "`shape`", "T", "E"]
+    for law, (k, clusters) in itertools.product(LAWS, enumerate(published.DRIKVANDI_2_CLUSTERS)):
+        if law == "normal" and clusters not in (30, 100):
+            continue
+        count = 2000 if (law, clusters) == ("chi-squared", 30) else 500
+        study = run(drikvandi.table2, law, clusters, 10, bootstrap="warp", n_datasets=count)
+        cells = [
+            beside(study, check, "warp-speed", published.DRIKVANDI_2[law, check][2 * k], 1000)
+            for check in ("gradient", "efendi")
+        ]
+        yield [law, clusters, study.n_datasets - failed(study), rate(row(study, "shape", "warp-speed")), *cells]
 
 
 def _huang(study, printed):
-    names = [name for _, name, _ in study.table.index]
+    names = [name for _, name, _ in study.table.index if name != "zero"]
     cells = [beside(study, name, "extra", p, 300, 2) for name, p in zip(names, printed, strict=True)]
     return [*cells, study.n_datasets - int(row(study, "T2", "extra").n)]
 
@@ -168,10 +178,11 @@ def huang_2(run):
 
 
 def huang_3(run):
-    yield ["clusters", "σ₁", *HUANG_COLUMNS]
+    yield ["clusters", "σ₁", *HUANG_COLUMNS, "σ₀ at zero"]
     for (clusters, slope), printed in published.HUANG_3.items():
         if clusters == 100:
-            yield [clusters, slope, *_huang(run(huang.table3, slope, clusters), printed)]
+            study = run(huang.table3, slope, clusters)
+            yield [clusters, slope, *_huang(study, printed), rate(row(study, "zero", "extra"))]
 
 
 def huang_5(run):
@@ -194,7 +205,8 @@ def lin_3(run):
     variances = published.LIN_VARIANCES[:2]
     yield ["trials", *(f"variance {variance}" for variance in variances)]
     for trials, printed in published.LIN_3.items():
-        studies = (run(lin.table3, trials, variance) for variance in variances)
+        counts = {variance: 2000 if (trials, variance) == (2, 0.25) else 500 for variance in variances}
+        studies = (run(lin.table3, trials, variance, n_datasets=count) for variance, count in counts.items())
         yield [trials, *(beside(s, "z_female", "published", p, 2000) for s, p in zip(studies, printed, strict=False))]
 
 
@@ -213,10 +225,21 @@ def angel_asest(run):
         yield [label, *(rate(row(study, "asest", how)) for study in studies)]
 
 
+def toenail_families(_):
+    """Each family's fit to the toenail data, which simulates nothing."""
+    contrast = {"at 12 months": "beta[treat] + 12 * beta[treat:month]"}
+    found = pmcheck.compare(toenail.model(), TOENAIL_FAMILIES, contrast, random_seed=1, cores=1, progressbar=False)
+    yield ["family", "−2 log L", "`gradient`, p", "treatment at 12 months", "standard error"]
+    for name, fitted in found.table.iterrows():
+        effect = found.sensitivity.loc["at 12 months", name]
+        p = "–" if np.isnan(fitted["p_gradient"]) else f"{fitted['p_gradient']:.3f}".replace("0.000", "< 0.001")
+        yield [f"`{name}`", f"{-2 * fitted['loglik']:.2f}", p, f"{effect['estimate']:.2f}", f"{effect['se']:.2f}"]
+
+
 TABLES = {
     table.__name__: table
     for table in (
-        sizes_without_refits, sizes_with_refits, sizes_optional, power, shapiro_wilk, alonso_2, alonso_3,
-        drikvandi_1, drikvandi_2, huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases, angel_asest,
+        sizes_without_refits, sizes_with_refits, sizes_optional, shapiro_wilk, alonso_2, alonso_3, drikvandi_1,
+        drikvandi_2, toenail_families, huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases, angel_asest,
     )
 }  # fmt: skip

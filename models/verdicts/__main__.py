@@ -1,54 +1,32 @@
-"""Print the tables of docs/evidence/verdicts.md, or some of them: `python -m models.verdicts sizes --cores 2`.
+"""Run the studies behind docs/evidence/verdicts.md, and write their tables into that page."""
 
-Finished data sets are kept in output/verdicts, and a run goes on from them. Delete that folder after a change.
-"""
-
-import argparse
-import contextlib
-import json
 import re
-import warnings
 import zlib
 from collections import Counter
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 
 import pmcheck
-from models import beyond_rows
+from models import beyond_rows, pages
 from models.designs import huang
 from models.designs.tables import FAMILIES
 from models.verdicts import corners, faults, groupings, incomplete
-from pmcheck.calibration import parallel
 from pmcheck.causes.table import causes, choose_checks, report_weights
 from pmcheck.studies.rates import Tally
 from pmcheck.studies.trials import REPORT, WARP, Trial
 from pmcheck.studies.truths import from_generative
 
-FOLDER = Path("output/verdicts")
 RESPONSES = FAMILIES | {"ordinal": "ordinal"}
 HUANG = {"I": "shape", "II": "heteroscedastic", "III": "slope", "IV": "serial"}
+FIRST = "finding", "covariate", "grouping"
 THREE_FAULTS = {"curve": 0.3, "slope": 0.6, "zeros": 0.2}
 
 
-def records(name, job, count, cores):
+def records(name, job, count, options):
     """`job(rng)` for each of `count` data sets, whose streams follow from the name and their number."""
-    path = FOLDER / f"{name}.jsonl"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    done = dict(json.loads(line) for line in path.read_text().splitlines()) if path.exists() else {}
-
-    def numbered(k):
-        return k, job(np.random.default_rng([zlib.crc32(name.encode()), k]))
-
-    left = [k for k in range(count) if k not in done]
-    for batch in ([left[:1]] if left else [], [left[k : k + 5] for k in range(1, len(left), 5)]):
-        with contextlib.closing(parallel.run_chunks(numbered, batch, cores, None)) as finished:
-            for _, results in finished:  # the first runs here, so that workers inherit what it compiles
-                done.update(results)
-                with path.open("a") as file:
-                    file.writelines(json.dumps(result) + "\n" for result in results)
-    return [done[k] for k in range(count)]
+    stream = zlib.crc32(name.encode())
+    return pages.records(name, lambda k: job(np.random.default_rng([stream, k])), options.datasets or count, options)
 
 
 def analyser(fit, refits=0, causes_only=False):
@@ -79,28 +57,33 @@ def named(found, kind, covariate):
     return np.mean([(r.get("finding"), r.get("covariate")) == (kind, covariate) for r in found])
 
 
+def right_and_instead(found, wanted, keys):
+    """The share of first findings whose `keys` are as wanted, and what came first in the others."""
+    firsts = Counter(tuple(r[key] for key in keys) for r in found if r.get("finding"))
+    right = firsts.pop(wanted, 0) / len(found)
+    wrong = Counter()
+    for (kind, covariate, *grouping), count in firsts.items():
+        other = " (other covariate)" if kind == wanted[0] and covariate != wanted[1] else ""
+        wrong[kind + other + "".join(f" by {name}" for name in grouping if name)] += count
+    return f"{right:.2f}", ", ".join(f"{kind} {count / len(found):.2f}" for kind, count in wrong.most_common())
+
+
 def confusion(options, make=faults.clinic):
-    print("| response | fault | rejected | right | named instead |\n|---|---|--:|--:|---|")
-    shares = []
-    for family, strengths in faults.STRENGTHS.items():
+    def cell(family, fault):
+        if fault not in faults.STRENGTHS[family]:
+            return ""
         design = make(faults.CLUSTERS[family], np.random.default_rng(1))
-        for fault in (name for name in causes() if name in strengths):
-            job = on_design(design, family, {fault: strengths[fault]})
-            found = records(f"{make.__name__}-{family}-{fault}", job, options.datasets or 30, options.cores)
-            shares.append(named(found, fault, design.covariate(fault)))
-            firsts = [(r["finding"], r["covariate"]) for r in found if r.get("finding")]
-            wrong = Counter(
-                k + " (other covariate)" * (k == fault) for k, c in firsts if (k, c) != (fault, design.covariate(fault))
-            )
-            others = ", ".join(f"{kind} {count / len(found):.2f}" for kind, count in wrong.most_common())
-            print(
-                f"| {RESPONSES[family]} | {fault} | {rejected(found):.2f} | {shares[-1]:.2f} | {others} |", flush=True
-            )
-    print(f"\nRight on average: {np.mean(shares):.3f}; at least: {min(shares):.2f}.")
+        job = on_design(design, family, {fault: faults.STRENGTHS[family][fault]})
+        found = records(f"{make.__name__}-{family}-{fault}", job, 30, options)
+        return "; ".join(filter(None, right_and_instead(found, (fault, design.covariate(fault)), FIRST[:2])))
+
+    yield ["true fault", *(RESPONSES[family] for family in faults.STRENGTHS)]
+    for fault in causes():
+        yield [f"`{fault}`", *(cell(family, fault) for family in faults.STRENGTHS)]
 
 
 def tuning(options):
-    confusion(options, faults.trial)
+    return confusion(options, faults.trial)
 
 
 def on_own_design(make):
@@ -111,7 +94,13 @@ def on_own_design(make):
     return job
 
 
-def sizes(options):
+def size_cells(found):
+    """The report's rejection rate without and with refits."""
+    rates = dict(Tally(found, False).rates(0.05))
+    return [f"{rates[REPORT, how][0]:.3f}" for how in ("large-sample", "warp-speed")]
+
+
+def correct_models(options):
     jobs = {
         RESPONSES[family]: on_design(faults.clinic(150, np.random.default_rng(1)), family, {}, WARP)
         for family in ("gaussian", "poisson", "bernoulli")
@@ -119,21 +108,27 @@ def sizes(options):
     jobs["Gaussian with dropout"] = on_own_design(incomplete.dropout)
     jobs["Poisson with missed visits"] = on_own_design(incomplete.missed_visits)
     jobs["piecewise exponential frailty"] = on_own_design(incomplete.frailty)
-    by_cause = {kind: [] for kind in causes()}
-    print("| correct model | data sets | without refits | with refits |\n|---|--:|--:|--:|")
-    for name, job in jobs.items():
-        found = records(f"size-{name.replace(' ', '-')}", job, options.datasets or 1000, options.cores)
-        rates = dict(Tally(found, False).rates(0.05))
-        without, refitted = rates[REPORT, "large-sample"], rates[REPORT, "warp-speed"]
-        print(f"| {name} | {without[3]} | {without[0]:.3f} | {refitted[0]:.3f} |", flush=True)
-        for kind in causes():
-            by_cause[kind].append(f"{rates[kind, 'large-sample'][0]:.3f}" if (kind, "large-sample") in rates else "")
-    print(f"\n| without refits | {' | '.join(jobs)} |\n|---|{'--:|' * len(jobs)}")
-    print("\n".join(f"| `{kind}` | {' | '.join(cells)} |" for kind, cells in by_cause.items() if any(cells)))
+    return {name: records(f"size-{name.replace(' ', '-')}", job, 1000, options) for name, job in jobs.items()}
 
 
-def old_causes(options):
-    print("| fault | data sets | rejected | named first |\n|---|--:|--:|--:|")
+def sizes(options):
+    yield ["correct model", "without refits", "with refits"]
+    for name, found in correct_models(options).items():
+        yield [name, *size_cells(found)]
+
+
+def sizes_by_cause(options):
+    rates = {name: dict(Tally(found, False).rates(0.05)) for name, found in correct_models(options).items()}
+    yield ["without refits", *rates]
+    for kind in causes():
+        key = kind, "large-sample"
+        cells = [f"{each[key][0]:.3f}" if key in each else "" for each in rates.values()]
+        if any(cells):
+            yield [f"`{kind}`", *cells]
+
+
+def papers_faults(options):
+    yield ["fault", "data sets", "rejected", "named first"]
     for case, kind in HUANG.items():
         cell = huang.table2(case)
         analyse = cache(partial(analyser, cell["model_or_fit"], WARP))
@@ -142,13 +137,13 @@ def old_causes(options):
         def job(rng, truth=truth, analyse=analyse):
             return analyse()(truth(rng), rng)
 
-        found = records(f"huang-{case}", job, options.datasets or 200, options.cores)
-        print(f"| Huang's case {case}: {kind} | {len(found)} | {rejected(found):.3f} | |", flush=True)
+        found = records(f"huang-{case}", job, 200, options)
+        yield [f"Huang's case {case}: `{kind}`", len(found), f"{rejected(found):.3f}", ""]
     for rows in (4, 8):
         job = on_design(faults.clinic(300, np.random.default_rng(1), rows, rows), "poisson", {"serial": 1.0})
-        found = records(f"serial-{rows}", job, options.datasets or 40, options.cores)
+        found = records(f"serial-{rows}", job, 40, options)
         first = named(found, "serial", "week")
-        print(f"| Poisson AR(1), {rows} rows | {len(found)} | {rejected(found):.3f} | {first:.2f} |", flush=True)
+        yield [f"Poisson AR(1), 300 patients with {rows} visits", len(found), f"{rejected(found):.3f}", f"{first:.2f}"]
 
 
 def mending(options):
@@ -160,11 +155,12 @@ def mending(options):
         gap = pmcheck.fit(result.to_model()).loglik - result.steps["loglik"].iloc[-1]
         return {"steps": [[f.kind, f.covariate] for f in result.findings], "gap": gap}
 
-    found = records("mending", job, options.datasets or 20, options.cores)
+    found = records("mending", job, 20, options)
     wanted = [[fault, design.covariate(fault)] for fault in THREE_FAULTS]
-    right = np.mean([all(step in r["steps"] for step in wanted) and len(r["steps"]) <= 4 for r in found])
+    right = sum(all(step in r["steps"] for step in wanted) and len(r["steps"]) <= 4 for r in found)
     gap = max(abs(r["gap"]) for r in found)
-    print(f"Of {len(found)} data sets, {right:.2f} got all three and at most one more step. Largest gap: {gap:.4f}.")
+    yield ["data sets", "mended", "largest gap in log-likelihood"]
+    yield [len(found), right, f"{gap:.4f}"]
 
 
 def with_groupings(make, family, strengths, refits=0):
@@ -178,72 +174,68 @@ def with_groupings(make, family, strengths, refits=0):
 
 
 def grouped_sizes(options):
-    print("| design | response | data sets | without refits | with refits |\n|---|---|--:|--:|--:|")
+    yield ["design", *(RESPONSES[family] for family in groupings.EFFECT_SD)]
     for name, make in groupings.DESIGNS.items():
-        for family in groupings.EFFECT_SD:
-            job = with_groupings(make, family, {}, WARP)[1]
-            found = records(f"size-{make.__name__}-{family}", job, options.datasets or 1000, options.cores)
-            rates = dict(Tally(found, False).rates(0.05))
-            without, refitted = rates[REPORT, "large-sample"], rates[REPORT, "warp-speed"]
-            print(f"| {name} | {RESPONSES[family]} | {without[3]} | {without[0]:.3f} | {refitted[0]:.3f} |", flush=True)
+        jobs = {family: with_groupings(make, family, {}, WARP)[1] for family in groupings.EFFECT_SD}
+        found = (records(f"size-{make.__name__}-{family}", job, 1000, options) for family, job in jobs.items())
+        yield [name, *(", ".join(size_cells(each)) for each in found)]
 
 
-def _grouped_rows(options, name, make, cases):
+def _grouped_rows(options, make, cases):
     for family, kind, side, strength in cases:
         design, job = with_groupings(make, family, {(kind, side): strength})
-        label = f"{make.__name__}-{family}-{kind}-{side}-{strength}"
-        found = records(label, job, options.datasets or 30, options.cores)
+        found = records(f"{make.__name__}-{family}-{kind}-{side}-{strength}", job, 30, options)
         wanted = design.finding(kind, side)
-        firsts = Counter((r["finding"], r["covariate"], r["grouping"]) for r in found if r.get("finding"))
-        right = firsts.pop(wanted, 0) / len(found)
-        others = ", ".join(
-            f"{k} by {g} {n / len(found):.2f}".replace(" by None", "") for (k, _, g), n in firsts.items()
-        )
-        cells = name, RESPONSES[family], kind, wanted[2] or "", f"{rejected(found):.2f}", f"{right:.2f}", others
-        print(f"| {' | '.join(cells)} |", flush=True)
-        yield right
+        right, instead = right_and_instead(found, wanted, FIRST)
+        yield [RESPONSES[family], f"`{kind}`", wanted[2] or "", f"{rejected(found):.2f}", right, instead]
 
 
 def grouped_confusion(options):
-    print("| design | response | fault | in | rejected | right | named instead |\n|---|---|---|---|--:|--:|---|")
-    shares = []
+    yield ["design", "response", "fault", "in", "rejected", "right", "named instead"]
     for name, make in groupings.DESIGNS.items():
-        shares += _grouped_rows(options, name, make, groupings.FAULTS[make])
-    print(f"\nRight on average: {np.mean(shares):.3f}; at least: {min(shares):.2f}.\n")
-    list(_grouped_rows(options, "20 items", groupings.crossed, groupings.FAINT))
+        for row in _grouped_rows(options, make, groupings.FAULTS[make]):
+            yield [name, *row]
+
+
+def few_items(options):
+    yield ["response", "fault", "in", "rejected", "right"]
+    for row in _grouped_rows(options, groupings.crossed, groupings.FAINT):
+        yield row[:-1]
 
 
 def as_written(options):
-    print("| model | route | data sets | without refits | with refits |\n|---|---|--:|--:|--:|")
+    yield ["model", "route", "data sets", "without refits", "with refits"]
     for name, (count, make) in beyond_rows.MODELS.items():
         job = on_own_design(lambda rng, make=make: pmcheck.fit(make(rng)))
-        found = records(f"size-{make.__name__}", job, options.datasets or count, options.cores)
-        rates = dict(Tally(found, False).rates(0.05))
-        without, refitted = rates[REPORT, "large-sample"], rates[REPORT, "warp-speed"]
+        found = records(f"size-{make.__name__}", job, count, options)
         route = pmcheck.fit(make(np.random.default_rng(0))).route
-        print(f"| {name} | {route} | {without[3]} | {without[0]:.3f} | {refitted[0]:.3f} |", flush=True)
+        yield [name, route, sum("values" in record for record in found), *size_cells(found)]
 
 
 def hard_cases(options):
-    print("| test and design | data sets | without refits | with refits |\n|---|--:|--:|--:|")
+    yield ["test and design", "data sets", "without refits", "with refits"]
     for name, (count, make) in corners.CASES.items():
-        found = records(re.sub(r"\W+", "-", name).strip("-"), make(), options.datasets or count, options.cores)
-        rates = dict(Tally(found, True).rates(0.05))
+        rates = dict(Tally(records(re.sub(r"\W+", "-", name).strip("-"), make(), count, options), True).rates(0.05))
         test = list(rates)[-1][0]
         cells = [rates.get((test, how)) for how in ("large-sample", "warp-speed")]
-        shown = " | ".join(f"{cell[0]:.3f}" if cell else "–" for cell in cells)
-        print(f"| {name} | {max(cell[3] for cell in cells if cell)} | {shown} |", flush=True)
+        yield [name, max(cell[3] for cell in cells if cell), *(f"{cell[0]:.3f}" if cell else "–" for cell in cells)]
+
+
+TABLES = {
+    table.__name__: table
+    for table in (
+        sizes, confusion, papers_faults, mending, grouped_sizes, grouped_confusion, few_items, as_written, hard_cases,
+    )
+}  # fmt: skip
+OFF_THE_PAGE = {table.__name__: table for table in (sizes_by_cause, tuning)}
+
+
+def main(arguments=None):
+    parser = pages.parser_for("verdicts", __doc__, TABLES, "verdicts.md")
+    parser.epilog = f"With --print there are also: {', '.join(OFF_THE_PAGE)}."
+    options = parser.parse_args(arguments)
+    pages.publish(parser, options, TABLES | OFF_THE_PAGE if options.tables else TABLES, options)
 
 
 if __name__ == "__main__":
-    every = sizes, confusion, old_causes, mending, grouped_sizes, grouped_confusion, as_written, hard_cases, tuning
-    tables = {table.__name__: table for table in every}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"some of: {', '.join(tables)}")
-    parser.add_argument("--datasets", type=int)
-    parser.add_argument("--cores", type=int)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
-    for name in options.tables or list(tables)[:-1]:
-        tables[name](options)
-        print()
+    main()

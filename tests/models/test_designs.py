@@ -1,7 +1,6 @@
 """A small slice of docs/evidence/papers.md. Each rate must be compatible with the paper's at the 0.1% level."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +8,8 @@ from scipy import stats
 
 import pmcheck
 from models.designs import __main__ as script
-from models.designs import alonso, angel, common, drikvandi, huang, lin, published, tables
+from models.designs import alonso, angel, common, drikvandi, huang, lin, published
 from pmcheck.graph.program import Program
-
-PAGE = Path(__file__).parents[2] / "docs" / "evidence" / "papers.md"
 
 
 @pytest.mark.parametrize(
@@ -51,10 +48,6 @@ def test_every_salamander_meets_three_of_each_population():
     assert set(d.groupby(["female", "ws_male"]).size()) == set(d.groupby(["male", "ws_female"]).size()) == {3}
 
 
-def test_the_page_has_every_table():
-    assert re.findall(r"<!-- table (\w+) -->\n\n\|", PAGE.read_text("utf-8")) == list(tables.TABLES)
-
-
 def test_the_command_rewrites_one_table_and_nothing_else(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("before\n<!-- table alonso_3 -->\nold\n<!-- end -->\nafter\n")
@@ -62,4 +55,4 @@ def test_the_command_rewrites_one_table_and_nothing_else(tmp_path):
     lines = page.read_text("utf-8").splitlines()
     assert (lines[0], lines[-1], "old" in lines) == ("before", "after", False)
     assert re.search(r"\| variance \| 1.0 \| 2 \| \d\.\d00 \(0.620\)", "\n".join(lines))
-    assert len(list(tmp_path.glob("*.jsonl"))) == 24
+    assert len(list(tmp_path.glob("*.jsonl"))) == 26
