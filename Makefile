@@ -5,7 +5,7 @@ DEMO := .venv/demo-$(VERSION)
 TEST := .venv/test-$(VERSION)
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: demo test lint notebooks bench studies
+.PHONY: demo test lint docs notebooks bench studies
 
 demo: $(DEMO)/.installed
 	@mkdir -p output
@@ -21,6 +21,10 @@ lint: $(TEST)/.installed
 	$(TEST)/bin/mypy
 	$(TEST)/bin/lint-imports --no-cache
 
+docs: $(TEST)/.docs
+	$(TEST)/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/docs
+	@echo "The site is at build/docs/index.html"
+
 notebooks: $(TEST)/.installed
 	PATH="$(CURDIR)/$(TEST)/bin:$$PATH" $(TEST)/bin/python notebooks/run.py $(ARGS)
 
@@ -29,7 +33,7 @@ bench: $(DEMO)/.installed
 	$(DEMO)/bin/python -m benchmarks $(ARGS)
 
 studies: $(DEMO)/.installed
-	$(DEMO)/bin/python -m models.designs $(ARGS)
+	for study in verdicts designs residual_bands sampling summary; do $(DEMO)/bin/python -m models.$$study $(ARGS) || exit; done
 
 $(DEMO)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(DEMO)
@@ -39,4 +43,8 @@ $(DEMO)/.installed: pyproject.toml
 $(TEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(TEST)
 	$(TEST)/bin/pip install --quiet --disable-pip-version-check --editable '.[test]' ruff mypy import-linter
+	@touch $@
+
+$(TEST)/.docs: $(TEST)/.installed
+	$(TEST)/bin/pip install --quiet --disable-pip-version-check --editable '.[docs]'
 	@touch $@
