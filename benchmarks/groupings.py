@@ -1,18 +1,99 @@
-"""Nested and crossed effects."""
+"""Nested and crossed effects. As a program it does one large job and prints JSON, so that peak memory can be read."""
+
+import json
+import resource
+import subprocess
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
 
 import pmcheck
 from benchmarks.peers import glmm_fits, lme4_fits, timed
-from benchmarks.rows import row, table
+from benchmarks.rows import ROOT, in_turns, row, table, verdict
 from pmcheck.calibration import parallel
+
+MODELS = {
+    "insteval": ("y ~ service + (1|s) + (1|d)", "gaussian"),
+    "verbagg": ("r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)", "bernoulli"),
+    "grouseticks": ("TICKS ~ factor(YEAR) + cHEIGHT + (1|BROOD) + (1|INDEX) + (1|LOCATION)", "poisson"),
+}
+NESTED = "y ~ x + w + (1 | school) + (1 | room)"
+ROOMS = 5
+
+
+def pupils(schools, per_room):
+    """Binary rows in rooms in schools, with continuous covariates."""
+    rng = np.random.default_rng(0)
+    room = np.repeat(np.arange(schools * ROOMS), per_room)
+    school = room // ROOMS
+    x = rng.normal(size=len(room))
+    w = rng.normal(size=schools)[school]
+    effects = rng.normal(size=schools)[school] + 0.7 * rng.normal(size=schools * ROOMS)[room]
+    y = rng.binomial(1, special.expit(-0.5 + x - 0.5 * w + effects))
+    return pd.DataFrame({"y": y, "x": x, "w": w, "school": school, "room": room})
+
+
+def time_verdict(name):
+    """After a first run on some of the rows, which loads and compiles."""
+    data = table(name)
+    verdict(data.sample(400, random_state=0), *MODELS[name], bootstrap=0)
+    taken, (report,) = timed(lambda rows: verdict(rows, *MODELS[name], bootstrap=0), [data])
+    return {"seconds": taken, "loglik": report.fit.loglik}
+
+
+def time_nested(schools, per_room):
+    verdict(pupils(20, 4), NESTED, "bernoulli", bootstrap=0)
+    data = pupils(int(schools), int(per_room))
+    fitting, (fit,) = timed(lambda rows: pmcheck.fit(pmcheck.from_formula(NESTED, rows, "bernoulli")), [data])
+    checking, _ = timed(partial(pmcheck.check, bootstrap=0, random_seed=1, cores=1, progressbar=False), [fit])
+    return {"seconds": fitting + checking, "fit": fitting}
+
+
+def apart(job, *arguments):
+    command = [sys.executable, "-m", "benchmarks.groupings", job.__name__, *map(str, arguments)]
+    return json.loads(subprocess.run(command, capture_output=True, check=True, cwd=ROOT).stdout)
+
+
+def by_lme4(name, data, rounds):
+    formula, family = MODELS[name]
+    y = data[formula.split()[0]]
+    return lme4_fits(data, formula, family, 1, [(y == "Y" if name == "verbagg" else y).to_numpy(float)] * rounds)
 
 
 def insteval():
     if (data := table("insteval")) is not None:
-        formula, y = "y ~ service + (1|s) + (1|d)", [data["y"].to_numpy()]
-        with parallel.one_thread():
-            ours, logliks = timed(lambda _: pmcheck.fit(pmcheck.from_formula(formula, data)).loglik, y)
-        row("fit, insteval", ours, "lme4", lme4_fits(data, formula, "gaussian", 1, y), logliks, 0.05)
-        row("fit, insteval", ours, "glmm", glmm_fits(data, formula, "gaussian", 1, y, warm=False), logliks, 0.05)
+        formula, family = MODELS["insteval"]
+        y = [data["y"].to_numpy()]
+        fit = partial(timed, lambda _: pmcheck.fit(pmcheck.from_formula(formula, data)).loglik, y)
+        (ours, logliks), glmm = in_turns(fit, partial(glmm_fits, data, formula, family, 1, y, warm=False), rounds=3)
+        row("fit, insteval", ours, "lme4", by_lme4("insteval", data, 1), logliks, 0.05)
+        row("fit, insteval", ours, "glmm", glmm, logliks, 0.05)
 
 
-SECTIONS = (insteval,)
+def verdicts():
+    for name, rounds in (("grouseticks", 3), ("verbagg", 1), ("insteval", 1)):
+        if (data := table(name)) is not None:
+            ours = apart(time_verdict, name)
+            work = f"{name}: from the table to the verdict without refits, with a peak of {ours['peak'] / 1e9:.2f} GB"
+            row(work, ours["seconds"], "lme4, fit alone", by_lme4(name, data, rounds), [ours["loglik"]] * rounds, 0.05)
+
+
+def nested():
+    whole = apart(time_nested, 10_000, 20)
+    work = f"fit and check a million nested rows, with a peak of {whole['peak'] / 1e9:.2f} GB"
+    for tenth, size in (("clusters", (1000, 20)), ("rows in each cluster", (10_000, 2))):
+        row(work, whole["seconds"], f"10 × a tenth of the {tenth}", (10 * apart(time_nested, *size)["seconds"], []))
+
+
+SECTIONS = (insteval, verdicts, nested)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
+    with parallel.one_thread():
+        result = {job.__name__: job for job in (time_verdict, time_nested)}[sys.argv[1]](*sys.argv[2:])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps(result | {"peak": peak}))
