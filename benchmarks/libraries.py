@@ -31,7 +31,7 @@ from pmcheck.estimation.optimise import maximise
 from pmcheck.inputs import layout, terms
 from pmcheck.inputs.decoding import decode
 from pmcheck.integration.sample import Sample
-from pmcheck.integration.sparse import Pattern
+from pmcheck.integration.sparse import Blocks, Factor, Pattern
 
 ROOT = Path(__file__).parent.parent
 Rows = Iterator[dict[str, Any]]
@@ -125,7 +125,7 @@ def factorisations(name: str, levels: list[np.ndarray], dense_block: bool) -> Ro
     n_slots, n_rows = index.shape
     n = int(offsets[-1])
     pattern = Pattern(index, n, int(offsets[1]) if dense_block else n)
-    blocks = np.full((n_slots, n_slots, n_rows), 0.25)
+    blocks = Blocks(*np.full((2, 1, n_slots, n_rows), 0.5))
     design = sparse.csc_array((np.ones(index.size), (np.tile(np.arange(n_rows), n_slots), index.ravel())))
     matrix = sparse.csc_array(0.25 * design.T @ design + sparse.eye_array(n))
     lower = sparse.tril(matrix).tocoo()
@@ -147,7 +147,7 @@ def factorisations(name: str, levels: list[np.ndarray], dense_block: bool) -> Ro
     factor = pattern.factor(blocks)
     lu = superlu()
     methods = {
-        "ours": (lambda: pattern.factor(blocks), factor.inverse_blocks),
+        "ours": (lambda: pattern.factor(blocks), lambda: Factor(pattern, factor.values).inverse_blocks),
         "splu": (superlu, lambda: lu.solve(columns)),
         "CHOLMOD": (lambda: cholmod.numeric(theirs, symbolic), cholmod_columns),
     }
@@ -156,7 +156,7 @@ def factorisations(name: str, levels: list[np.ndarray], dense_block: bool) -> Ro
         times = {"factor ms": best_time(factorise, repeats), "inverse ms": best_time(invert, repeats)}
         yield {"design": name, "method": method, **times}
     for inverse in lu.solve(columns), cholmod_columns():
-        np.testing.assert_allclose(factor.inverse_blocks()[0, 1], inverse[index[0], index[1] - offsets[1]], atol=1e-10)
+        np.testing.assert_allclose(factor.inverse_blocks[0, 1], inverse[index[0], index[1] - offsets[1]], atol=1e-10)
 
 
 def cholesky() -> Rows:

@@ -12,6 +12,7 @@ import numpy as np
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.estimation.objective import Evaluation, Objective
 from pmcheck.estimation.optimise import Function, Optimum, head_start, maximise
+from pmcheck.estimation.sketched import by_sketch, is_plain
 from pmcheck.graph.verify import own_density
 from pmcheck.hierarchy.mean import loadings
 from pmcheck.hierarchy.normal_form import thetas
@@ -85,6 +86,10 @@ def _on(objective: Objective, sample: Sample) -> Function:
 
 def climb(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None = None) -> Optimum:
     integrator = objective.integrator
+    if integrator.sketch:
+        if (top := by_sketch(objective, sample, start, hessian)).sketched:
+            return top
+        start = top.theta
     return maximise(
         _on(objective, sample), start, integrator.parameters.bounded, hessian, resolution=integrator.resolution
     )
@@ -92,6 +97,8 @@ def climb(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.n
 
 def climb_nearby(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None) -> Optimum:
     """The same from a start that is within a few standard errors, as a refit's is."""
+    if objective.integrator.sketch:
+        return climb(objective, sample, start, hessian)
     bounded = objective.integrator.parameters.bounded
     near = objective.integrator.approach(start, sample) if objective.estimator == "ml" else start
     with np.errstate(all="ignore"):
@@ -103,6 +110,7 @@ def climb_nearby(objective: Objective, sample: Sample, start: np.ndarray, hessia
 
 def _warmed(objective: Objective, sample: Sample, start: np.ndarray) -> np.ndarray:
     """Bring the scales to the right order of magnitude, and the other parameters near their values given those."""
+    objective = objective.sketch or objective
     bounded = objective.integrator.parameters.bounded
     theta = start.copy()
     free = np.flatnonzero(~bounded)
@@ -163,6 +171,8 @@ def _diagnosed(objective: Objective, sample: Sample, optimum: Optimum) -> Estima
     """Probe the directions in which the objective should fall by about 2, and see where it does not."""
     theta = optimum.theta
     bounded = objective.integrator.parameters.bounded
+    if optimum.sketched and is_plain(objective, sample, optimum):
+        return Estimate(objective, optimum, theta)
     _, gradient, hessian = objective(theta, sample, True) if optimum.converged else (0, theta, None)
     optimum = dataclasses.replace(optimum, hessian=hessian)
     if hessian is None:

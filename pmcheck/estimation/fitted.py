@@ -16,6 +16,7 @@ from scipy import special
 from pmcheck.display.files import plain
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.estimation.estimate import EDGE_CURVATURE, Estimate, best_of_starts, climb_nearby
+from pmcheck.estimation.objective import Objective
 from pmcheck.hierarchy.groupings import groupings
 from pmcheck.hierarchy.normal_form import Hierarchy, Parameters, thetas
 from pmcheck.integration.integrator import Integrator
@@ -167,8 +168,19 @@ class Fitted:
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         """Internal: of θ, with parameters on a boundary held there."""
+        return self._covariance_by(self.estimate.objective)
+
+    def with_rough_errors(self) -> Self:
+        """Internal: with standard errors from the likelihood's sketch, if that led here. They may be off by 1–3%."""
+        if (sketch := self.estimate.objective.sketch) is None or not self.estimate.optimum.sketched:
+            return self
+        rough = dataclasses.replace(self)
+        vars(rough)["covariance"] = self._covariance_by(sketch)
+        return rough
+
+    def _covariance_by(self, objective: Objective) -> np.ndarray:
         size = self.n_params
-        hessian = self.estimate.objective(self.theta, self.data, True).hessian
+        hessian = objective(self.theta, self.data, True).hessian
         if not self.converged or hessian is None or not np.isfinite(hessian).all():
             return np.full((size, size), np.nan)
         inside = np.ix_(*[np.setdiff1d(np.arange(size), self.estimate.boundary)] * 2)

@@ -48,6 +48,11 @@ class Objective:
     def rougher(self) -> list[Objective]:
         return [Objective(integrator, self.estimator) for integrator in self.integrator.rougher]
 
+    @property
+    def sketch(self) -> Objective | None:
+        cheaper = self.integrator.sketch
+        return Objective(cheaper, self.estimator) if cheaper else None
+
     def log_prior(self, theta: np.ndarray) -> float:
         return float(self._prior(theta)[0]) if self.estimator == "map" else 0.0
 

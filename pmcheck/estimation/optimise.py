@@ -71,6 +71,8 @@ class Optimum:
     """At the last point evaluated; approximate where the function gives none."""
     regular: bool = True
     """False if convergence was only linear, as it is towards a boundary or along a flat direction."""
+    sketched: bool = False
+    """Whether the Hessian is that of a sketch of the function, which has proved close to it."""
 
 
 def _direction(information: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, float]:

@@ -39,7 +39,7 @@ class Levels:
 
     @property
     def count(self) -> int:
-        return len(np.unique(self.of_row[self.of_row >= 0]))
+        return int(np.count_nonzero(np.bincount(self.of_row[self.of_row >= 0])))
 
 
 def _slot_levels(hierarchy: Hierarchy, effect: Effect) -> np.ndarray:
@@ -51,6 +51,8 @@ def _slot_levels(hierarchy: Hierarchy, effect: Effect) -> np.ndarray:
 def _row_levels(hierarchy: Hierarchy, effect: Effect) -> np.ndarray:
     """A row with several memberships goes to the one with most weight. Equal ones take turns."""
     levels = _slot_levels(hierarchy, effect)
+    if levels.shape[1] == 1:
+        return levels[:, 0]
     rows = np.arange(len(levels))
     weights = np.column_stack([np.abs(hierarchy.design[:, hierarchy.slot == s]).sum(axis=1) for s in effect.slots])
     weights[rows, rows % len(effect.slots)] *= 1 + 1e-9
@@ -69,8 +71,10 @@ def _same_levels(grouping: Levels, other: np.ndarray) -> bool:
     """Whether `other` names the grouping's levels one to one, in all the rows that it reaches."""
     ours = grouping.of_row[other >= 0]
     theirs = other[other >= 0]
-    pairs = len(np.unique(ours * (theirs.max() + 1) + theirs))
-    return bool(ours.min() >= 0) and pairs == len(np.unique(ours)) == len(np.unique(theirs))
+    return bool(ours.min() >= 0) and all(
+        (_by_key(keys, values, keys.max() + 1)[keys] == values).all()
+        for keys, values in ((ours, theirs), (theirs, ours))
+    )
 
 
 def groupings(hierarchy: Hierarchy) -> list[Levels]:

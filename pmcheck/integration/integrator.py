@@ -49,6 +49,8 @@ class Integrator:
     cheap_hessian = False
     resolution = 0.0
     """A gain in log-likelihood that is too small beside the approximation's own error to be worth a step."""
+    sketch: Integrator | None = None
+    """A much cheaper likelihood with nearly the same maximum and Hessian, where there is one."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = hierarchy

@@ -132,8 +132,11 @@ class Kernel:
     def over(self, varying: np.ndarray) -> np.ndarray:
         """The outputs (outputs, points) of a kernel that has no fixed input, from its inputs (inputs, points)."""
         n = varying.shape[1]
-        inputs = np.zeros((len(varying), padded(max(n, 1))))
-        inputs[:, :n] = varying
+        if n and n == padded(n):
+            inputs = np.ascontiguousarray(varying, dtype=float)
+        else:
+            inputs = np.zeros((len(varying), padded(max(n, 1))))
+            inputs[:, :n] = varying
         out = np.empty((self.n_outputs, inputs.shape[1]))
         self._call(n, inputs.shape[1], None, inputs.ctypes.data, out.ctypes.data)
         return out[:, :n]

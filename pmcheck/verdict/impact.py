@@ -86,6 +86,7 @@ def impact_of(fit: Fitted, rival: Rival | None, wider: Fitted | None, contrasts:
     """The fixed effects and the user's contrasts, under the user's model and under the wider one."""
     names = fixed_effects(fit.hierarchy)
     quantities = {name: {name: 1.0} for name in names} | dict(contrasts)
+    wider = wider and wider.with_rough_errors()
     wider = wider if _is_quotable(wider) else None
     table = _coefficients(fit, wider, quantities)
     table[["average", "average_se", "wider_average", "wider_average_se"]] = np.nan
