@@ -25,6 +25,9 @@ Source = Annotated[str, typer.Argument(metavar="MODEL.py[:name] | TABLE", help="
 Formula = Annotated[str | None, typer.Option(help='For a table, as in lme4: "y ~ x + (1 | g)".')]
 Family = Annotated[str | None, typer.Option(help="The response's distribution, for a table.  [default: gaussian]")]
 Link = Annotated[str | None, typer.Option(help="The link function, for a table.")]
+Weights = Annotated[str | None, typer.Option(help="A column of binomial trials, or of the precisions of normal rows.")]
+Dispformula = Annotated[str | None, typer.Option(help='Terms for the dispersion, as in glmmTMB: "~ x".')]
+Ziformula = Annotated[str | None, typer.Option(help='Terms for further zeros, as in glmmTMB: "~ 1".')]
 Encoding = Annotated[str | None, typer.Option(help="The table's encoding, if it is guessed wrongly.")]
 Decimal = Annotated[str | None, typer.Option(help="The table's decimal mark, if it is ambiguous.")]
 Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
@@ -75,17 +78,20 @@ def _running(*outputs: str | None) -> Iterator[None]:
         raise typer.Exit(2) from None
 
 
-def _model(source: str, formula: str | None, family: str | None, link: str | None, **reading: str | None) -> Any:
+def _given(**options: str | None) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value}
+
+
+def _model(source: str, formula: str | None, options: dict[str, Any], reading: dict[str, Any]) -> Any:
     if re.search(r"\.py(:\w+)?$", source):
-        if formula or family or link or any(reading.values()):
+        if formula or options or reading:
             raise DataError("--formula and the options that go with it are for a table, not for a model file.")
         from pmcheck.inputs.models import load_model
 
         return load_model(source)
     if formula is None:
         raise DataError(f'{source} is not a .py file, so it is read as a table and needs --formula "y ~ x + (1 | g)".')
-    table = pmcheck.read_table(source, **{key: value for key, value in reading.items() if value})
-    return pmcheck.from_formula(formula, table, family or "gaussian", link)
+    return pmcheck.from_formula(formula, pmcheck.read_table(source, **reading), **options)
 
 
 def _connected(scheduler: str | None) -> Any:
@@ -140,6 +146,9 @@ def check(
     formula: Formula = None,
     family: Family = None,
     link: Link = None,
+    weights: Weights = None,
+    dispformula: Dispformula = None,
+    ziformula: Ziformula = None,
     effects: Effects = None,
     tests: Annotated[list[str] | None, typer.Option("--test", help="A check to run. Repeat for several.")] = None,
     bootstrap: Annotated[str, typer.Option(metavar="N", help="Refits; 0 for large-sample p-values.")] = "auto",
@@ -157,7 +166,8 @@ def check(
     with _running(json_path, html, plot):
         if plot is not None and not plot.lower().endswith((".png", ".svg", ".pdf")):
             raise DataError(f"--plot takes a path that ends in .png, .svg or .pdf, not {plot}.")
-        model = _model(source, formula, family, link, encoding=encoding, decimal=decimal, sheet=sheet)
+        options = _given(family=family, link=link, weights=weights, dispformula=dispformula, ziformula=ziformula)
+        model = _model(source, formula, options, _given(encoding=encoding, decimal=decimal, sheet=sheet))
         refits = int(bootstrap) if bootstrap.isdecimal() else bootstrap
         with _connected(scheduler) as client:
             report = pmcheck.check(
@@ -175,6 +185,9 @@ def mend(
     formula: Formula = None,
     family: Family = None,
     link: Link = None,
+    weights: Weights = None,
+    dispformula: Dispformula = None,
+    ziformula: Ziformula = None,
     effects: Effects = None,
     max_steps: Annotated[int, typer.Option(metavar="N", help="The most changes to make.")] = 5,
     bootstrap: Annotated[str | None, typer.Option(metavar="N", help="Refits for each check.")] = None,
@@ -189,7 +202,8 @@ def mend(
 ) -> None:
     """Check and widen a model until it passes, and print the path."""
     with _running(json_path, html):
-        model = _model(source, formula, family, link, encoding=encoding, decimal=decimal, sheet=sheet)
+        options = _given(family=family, link=link, weights=weights, dispformula=dispformula, ziformula=ziformula)
+        model = _model(source, formula, options, _given(encoding=encoding, decimal=decimal, sheet=sheet))
         refits = int(bootstrap) if bootstrap and bootstrap.isdecimal() else bootstrap
         with _connected(scheduler) as client:
             mending = pmcheck.mend(
@@ -204,6 +218,9 @@ def compare(
     formula: Formula = None,
     family: Family = None,
     link: Link = None,
+    weights: Weights = None,
+    dispformula: Dispformula = None,
+    ziformula: Ziformula = None,
     effects: Effects = None,
     re_families: Annotated[
         list[str] | None, typer.Option("--re-family", help='Such as t or "mixture(2)". Repeat for several.')
@@ -219,7 +236,8 @@ def compare(
 ) -> None:
     """Fit other families for the random effects and compare them."""
     with _running(json_path, html):
-        model = _model(source, formula, family, link, encoding=encoding, decimal=decimal, sheet=sheet)
+        options = _given(family=family, link=link, weights=weights, dispformula=dispformula, ziformula=ziformula)
+        model = _model(source, formula, options, _given(encoding=encoding, decimal=decimal, sheet=sheet))
         fit = pmcheck.fit(model, effects=effects or None)
         comparison = pmcheck.compare(fit, re_families or None, bootstrap=bootstrap, random_seed=seed, cores=cores)
     _deliver(comparison, json_path, html)

@@ -20,8 +20,9 @@ from pmcheck.checks.base import Group, Lead, Test
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.degenerate import FLAT
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor, own_law
+from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.inputs.laws import own_law
 from pmcheck.inputs.written import FormulaText
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.derivative import is_quadratic, with_derivatives
@@ -95,17 +96,11 @@ class _ErrorMoments(Directed):
 
 
 class _RowLaw(Rival):
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        return formula
-
     def symptom(self) -> Symptom:
         observed = self.hierarchy.observed
         return symptoms.quantiles(
             "Residuals of the rows", "standardised residual", lambda p: symptoms.residuals(p)[observed]
         )
-
-    def _family(self, name: str) -> str:
-        return f' (family="{name}")' if self.hierarchy.formula and not self.hierarchy.formula.is_bambi else ""
 
 
 class _OtherErrors(_RowLaw):
@@ -128,6 +123,9 @@ class _OtherErrors(_RowLaw):
         scale = sd / pt.sqrt(1 - shift**2)  # so that the errors keep their mean and their standard deviation
         model.replace_law(pm.SkewNormal.dist(mu=mean - scale * shift, sigma=scale, alpha=slant))
 
+    def reword(self, formula: FormulaText) -> FormulaText | None:
+        return formula.with_family("t") if not self.skewed and self.rough_size["kurtosis"] >= 0 else None
+
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"slant" if self.skewed else "df": float(added[0])}
 
@@ -144,7 +142,7 @@ class _OtherErrors(_RowLaw):
             return "Use pm.SkewNormal for the rows, or transform the response."
         if size["kurtosis"] < 0:
             return "Their tails are light. Look for a bounded or rounded response, or for a missing factor."
-        return f"Use pm.StudentT for the rows{self._family('t')}."
+        return "Use pm.StudentT for the rows."
 
 
 class _MoreVariable(_RowLaw):
@@ -173,7 +171,8 @@ class _MoreVariable(_RowLaw):
             super().edit(model)
 
     def reword(self, formula: FormulaText) -> FormulaText | None:
-        return formula if self.kind == "Poisson" else None
+        wider = {"Poisson": "negativebinomial", "Binomial": "betabinomial"}.get(str(self.kind))
+        return formula.with_family(wider) if wider else None
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         """As the standard deviation of a normal effect on the scale of the log or the logit."""
@@ -188,10 +187,12 @@ class _MoreVariable(_RowLaw):
 
     def advise(self, size: Size) -> str:
         if self.kind == "Poisson" and self.hierarchy.likelihood.wrapper == "Mixture":
-            return f"Use pm.ZeroInflatedNegativeBinomial{self._family('zero_inflated_negativebinomial')}."
+            return "Use pm.ZeroInflatedNegativeBinomial."
+        if self.kind == "Poisson" and self.hierarchy.likelihood.wrapper:
+            return "Put pm.NegativeBinomial in the place of pm.Poisson, or add a normal effect for each row."
         if self.kind == "Categorical":
             return "Try a link with heavier tails, or let the scale of the responses differ between clusters."
-        law = {"Poisson": f"pm.NegativeBinomial{self._family('negativebinomial')}", "Binomial": "pm.BetaBinomial"}
+        law = {"Poisson": "pm.NegativeBinomial", "Binomial": "pm.BetaBinomial"}
         if self.kind in law:
             return f"Use {law[self.kind]}, or add a normal effect for each row."
         return "Add a normal effect for each row to the predictor, or use a law with a heavier tail."
@@ -237,9 +238,6 @@ class _LessVariable(_RowLaw):
         mean = pt.special.softmax(_tempered_terms(pt, counts, rate, nu[None]), axis=-1) @ counts
         logp, random = (functools.partial(function, counts) for function in (_tempered_logp, _tempered_random))
         model.replace_law(own_law("ConwayMaxwellPoisson", [mean, rate, nu], logp, random, "int64"))
-
-    def reword(self, formula: FormulaText) -> None:
-        return None
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"variance_ratio": 1 / float(added[0])}

@@ -19,6 +19,7 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Predictor
+from pmcheck.inputs.written import FormulaText
 from pmcheck.integration.posterior import Posterior
 
 
@@ -42,6 +43,7 @@ class _Scales(Directed):
 
     def __init__(self, fit: Fitted, covariates: list[Covariate]) -> None:
         hierarchy = fit.hierarchy
+        self.covariates = {covariate.name: covariate for covariate in covariates}
         self.scores = RowScores(fit, hierarchy.likelihood.scale)
         self.x = centred(hierarchy, np.hstack([np.empty((len(hierarchy.design), 0)), *(c.columns for c in covariates)]))
         is_linear = hierarchy.n_latent_channels == 1 and not hierarchy.predictor and hierarchy.speaks_for_rows
@@ -79,13 +81,18 @@ class _ByCovariate(_VaryingScale):
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
-        self.x = self.hierarchy.covariates[str(self.covariate)]
+        assert isinstance(lead.test, _Scales)
+        self.x = lead.test.covariates[str(self.covariate)]
         self.step = step_of(self.x.values[self.hierarchy.observed])
         self.rough_size = self.fitted_size(fit, lead.step)
 
     def edit(self, model: Editor) -> None:
         columns = centred(self.hierarchy, self.x.columns)
         model.scale_errors(pt.exp(model.linear(f"log_{self.scale}_{self.covariate}", columns, self.x.labels, 0.4)))
+
+    def reword(self, formula: FormulaText) -> FormulaText | None:
+        term = formula.spelled(self.x.name)
+        return formula.with_dispersion(term) if term else None
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         log_ratio = added[0] * self.step if len(added) == 1 else np.ptp([0, *added])
@@ -98,6 +105,9 @@ class _ByCovariate(_VaryingScale):
         return f"The spread of the rows depends on `{self.covariate}`: `{self.scale}` {how}."
 
     def advise(self, size: Size) -> str:
+        if self.x.name not in self.hierarchy.covariates:
+            power = 2 * math.log(size["ratio"]) / self.step - 1
+            return f"Look at the weights: a row's variance goes as its weight to the power {power:.2g}, and not -1."
         if self.x.levels:
             return f"Give each level of `{self.covariate}` a `{self.scale}` of its own."
         return f"Use {self.scale} * pm.math.exp(g * {self.covariate}) in the likelihood, with g free."
@@ -152,6 +162,10 @@ class _ByCluster(_VaryingScale):
         name = f"log_{self.scale}_{self.hierarchy.grouping}"
         model.scale_errors(pt.exp(pm.HalfNormal(model.name(f"sd_{name}"), 0.5) * model.cluster_effect(f"z_{name}")))
 
+    def reword(self, formula: FormulaText) -> FormulaText | None:
+        columns = formula.grouping(self.hierarchy.grouping)
+        return formula.with_dispersion(f"(1 | {':'.join(columns)})") if columns else None
+
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return {"sd": float(added[0])}
 
@@ -194,7 +208,10 @@ class ErrorVariance(Cause):
         _require_scale(fit)
         require_clusters(fit)
         hierarchy = fit.hierarchy
-        tried, untried = candidates(hierarchy, hierarchy.covariates.values() if hierarchy.speaks_for_rows else ())
+        covariates = dict(hierarchy.covariates)
+        if (weights := hierarchy.formula and hierarchy.formula.log_precisions) and np.ptp(weights[1]) > 0:
+            covariates = {weights[0]: Covariate.from_table(hierarchy, *weights)} | covariates
+        tried, untried = candidates(hierarchy, covariates.values() if hierarchy.speaks_for_rows else ())
         return _Scales(fit, tried).anchored(fit, untried)
 
     def rivals(self, fit: Fitted, lead: Lead) -> list[Rival]:

@@ -25,10 +25,11 @@ from pmcheck.causes.scores import Directed, counts_events
 from pmcheck.checks.base import Group, Lead, Test, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor, own_law
+from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import NEARLY_ALL, orders_rows, time_covariate
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import row_values
+from pmcheck.inputs.laws import own_law
 from pmcheck.integration.posterior import Posterior
 
 MAX_LAG = 5

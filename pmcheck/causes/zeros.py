@@ -18,9 +18,11 @@ from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.anatomy import mean_of
-from pmcheck.graph.editor import Editor, own_law
+from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.mean import Predictor
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.inputs import laws
+from pmcheck.inputs.likelihoods import TRUNCATED
 from pmcheck.inputs.written import FormulaText
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.expr import ZERO, apply, exp, substitute
@@ -30,16 +32,12 @@ TYPICAL_EXCESS = 0.1
 MAX_REDRAWS = 1000
 """A row that is still zero after so many draws has so small a mean that, given a count, the count is 1."""
 
-_INFLATED: dict[str, Any] = {
-    "Poisson": lambda psi, mean: pm.ZeroInflatedPoisson.dist(psi, mean),
-    "NegativeBinomial": lambda psi, n, p: pm.ZeroInflatedNegativeBinomial.dist(psi, n=n, p=p),
-    "Binomial": lambda psi, n, p: pm.ZeroInflatedBinomial.dist(psi, n, p),
-}
+_COUNTS = ("Poisson", "NegativeBinomial", "Binomial", "BetaBinomial")
 
 
 def _require_counts(fit: Fitted) -> None:
     likelihood = fit.hierarchy.likelihood
-    if likelihood.kind not in _INFLATED or (is_binary(fit) and not counts_events(fit)):
+    if likelihood.kind not in _COUNTS or (is_binary(fit) and not counts_events(fit)):
         raise Irrelevant("the response is not a plain count")
     if likelihood.wrapper is not None:
         raise Irrelevant("the model has its own treatment of some counts")
@@ -72,10 +70,6 @@ def _thinned_logp(op: Any, y: Any, mean: Any, kept: Any, *arguments: Any) -> Any
     return own - pt.log(_kept_mass(op, kept, arguments))
 
 
-def _truncated_logp(op: Any, y: Any, mean: Any, *arguments: Any) -> Any:
-    return pt.switch(y > 0, pm.logp(op(*arguments), y) - pt.log1mexp(pm.logp(op(*arguments), 0)), -np.inf)
-
-
 def _thinned_random(op: Any, mean: Any, kept: Any, *arguments: Any, rng: np.random.Generator, size: Any) -> Any:
     kept, *flat = (np.broadcast_to(argument, size).ravel() for argument in (kept, *arguments))
     y = np.ones(len(kept), dtype=int)
@@ -87,10 +81,6 @@ def _thinned_random(op: Any, mean: Any, kept: Any, *arguments: Any, rng: np.rand
         if not len(rows := rows[~accepted]):
             break
     return y.reshape(size)
-
-
-def _truncated_random(op: Any, mean: Any, *arguments: Any, rng: np.random.Generator, size: Any) -> Any:
-    return _thinned_random(op, mean, 0.0, *arguments, rng=rng, size=size)
 
 
 class _OtherZeros(Rival):
@@ -122,10 +112,10 @@ class _Inflated(_OtherZeros):
     starts = (float(special.logit(1 - TYPICAL_EXCESS)),)
 
     def edit(self, model: Editor) -> None:
-        model.replace_law(_INFLATED[self.kind](pm.Beta(model.name("psi"), 1, 1), *model.arguments))
+        model.replace_law(laws.inflated(model.law, pm.Beta(model.name("psi"), 1, 1)))
 
     def reword(self, formula: FormulaText) -> FormulaText | None:
-        return None if self.kind == "Binomial" else formula
+        return formula.with_inflation()
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"inflation": 1 - float(added[0])}
@@ -137,10 +127,8 @@ class _Inflated(_OtherZeros):
         return f"There are too many zeros: {self._shares(size)}.{extra}"
 
     def advise(self, size: Size) -> str:
-        formula = self.hierarchy.formula
-        has_family = formula is not None and not formula.is_bambi and self.kind != "Binomial"
-        family = f' (family="zero_inflated_{self.kind.lower()}")' * has_family
-        return f"Use pm.ZeroInflated{self.kind}{family}, or a hurdle if zeros arise in a process of their own."
+        law = "pm.Mixture with pm.DiracDelta.dist(0)" if self.kind == "BetaBinomial" else f"pm.ZeroInflated{self.kind}"
+        return f"Use {law}, or a hurdle if zeros arise in a process of their own."
 
 
 class _Thinned(_OtherZeros):
@@ -154,12 +142,16 @@ class _Thinned(_OtherZeros):
         self.label = "truncation at zero" if self.truncated else "fewer zeros"
 
     def edit(self, model: Editor) -> None:
+        if self.truncated:
+            return model.replace_law(laws.truncated(model.law))
         op = model.law.owner.op
-        kept = [] if self.truncated else [pm.Beta(model.name("zeros_kept"), 1, 1)]
-        mean = mean_of(model.law) / _kept_mass(op, sum(kept), model.arguments)
-        functions = (_truncated_logp, _truncated_random) if self.truncated else (_thinned_logp, _thinned_random)
-        logp, random = (functools.partial(function, op) for function in functions)
-        model.replace_law(own_law(f"FewZeros{self.kind}", [mean, *kept, *model.arguments], logp, random, "int64"))
+        kept = pm.Beta(model.name("zeros_kept"), 1, 1)
+        mean = mean_of(model.law) / _kept_mass(op, kept, model.arguments)
+        logp, random = (functools.partial(function, op) for function in (_thinned_logp, _thinned_random))
+        model.replace_law(laws.own_law(f"FewZeros{self.kind}", [mean, kept, *model.arguments], logp, random, "int64"))
+
+    def reword(self, formula: FormulaText) -> FormulaText | None:
+        return formula.with_family(zeros=TRUNCATED) if self.truncated and not formula.is_bambi else None
 
     def describe(self, size: Size) -> str:
         if self.truncated:

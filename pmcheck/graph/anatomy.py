@@ -16,12 +16,10 @@ from pmcheck.graph.program import Program
 from pmcheck.graph.tensors import Algebra, Tensor
 from pmcheck.graph.variables import Random, Variables, arguments_of, kind_of
 from pmcheck.graph.verify import channel_values
-from pmcheck.hierarchy.normal_form import Hierarchy, Likelihood
+from pmcheck.hierarchy.normal_form import Hierarchy, Likelihood, thetas
 from pmcheck.hierarchy.terms import same_column
+from pmcheck.inputs.laws import OWN_PREFIX, untruncated
 from pmcheck.kernels.expr import substitute
-
-OWN_PREFIX = "Pmcheck"
-"""Starts the name of each law that pmcheck defines. The first argument of such a law is its mean."""
 
 _SCALE_ARGUMENTS = {
     "Normal": [1], "LogNormal": [1], "Logistic": [1], "SkewNormal": [1], "TruncatedNormal": [1], "Gumbel": [1],
@@ -32,7 +30,9 @@ _SCALE_ARGUMENTS = {
 
 
 def base_law(law: Variable) -> Variable:
-    """The distribution inside a censored or a zero-inflated one, or else the law itself."""
+    """The distribution inside a censored, a zero-inflated or a zero-truncated one, or else the law itself."""
+    if parts := untruncated(law):
+        return parts[0]
     inner = [v for v in law.owner.inputs if v.owner and hasattr(v.owner.op, "ndim_supp") and hasattr(v.type, "shape")]
     inner = [v for v in inner if kind_of(v) != "DiracDelta"]
     return base_law(inner[0]) if len(inner) == 1 else law
@@ -40,6 +40,8 @@ def base_law(law: Variable) -> Variable:
 
 def mean_of(law: Variable) -> Variable | None:
     """The mean of the response. A censored law gives that of the response before censoring."""
+    if kind_of(law) == "Hurdle" and (positive := mean_of(base_law(law))) is not None:
+        return law.owner.inputs[1][..., 1] * positive
     for candidate in (law, base_law(law)):
         if kind_of(candidate).startswith(OWN_PREFIX):
             return arguments_of(candidate)[0]
@@ -58,9 +60,13 @@ def _positions(hierarchy: Hierarchy, variables: Sequence[Random]) -> tuple[int, 
     return tuple(j for block in blocks for j in range(block.positions.start, block.positions.stop))
 
 
-def _predictor_channel(hierarchy: Hierarchy) -> int:
-    """Channel 0, unless the fixed effects stand apart from the random ones, as in `frailty * exp(a + b * x)`."""
-    estimated = (hierarchy.slot < 0) & np.array([bool(c.variables) for c in hierarchy.coefficients])
+def _predictor_channel(hierarchy: Hierarchy, positions: Sequence[int]) -> int:
+    """Channel 0, unless the fixed effects stand apart from the random ones, as in `frailty * exp(a + b * x)`.
+
+    Only the parameters at `positions` count, which leaves out the terms of any zero inflation.
+    """
+    own_thetas = {thetas(len(hierarchy.parameters))[j] for j in positions}
+    estimated = (hierarchy.slot < 0) & np.array([bool(c.variables & own_thetas) for c in hierarchy.coefficients])
     varying = np.ptp(hierarchy.design[hierarchy.observed], axis=0) > 0
     if (estimated & varying & (hierarchy.channel < hierarchy.n_latent_channels)).any():
         return 0
@@ -122,7 +128,8 @@ def with_anatomy(
     `values` are the interpreter's, and `evaluator` makes a function of the parameters and the latents.
     """
     (observed,) = variables.observed
-    hierarchy = dataclasses.replace(hierarchy, predictor=_predictor_channel(hierarchy))
+    in_base_law = _positions(hierarchy, variables.parents([base_law(observed.law)]))
+    hierarchy = dataclasses.replace(hierarchy, predictor=_predictor_channel(hierarchy, in_base_law))
     graph = list(ancestors([observed.law]))
     candidates = _affine_rows(graph, values, algebra, observed.start.shape)
     theta = hierarchy.parameters.start + 0.01 * np.sin(1.0 + np.arange(len(hierarchy.parameters)))
@@ -162,6 +169,10 @@ def _likelihood(hierarchy: Hierarchy, variables: Variables, predictor: int | Non
     scales = [v for v in parameters([arguments[k] for k in _SCALE_ARGUMENTS.get(kind, [])]) if v.transformed]
     # A scale that already varies has the spread of its own effects beside it. The user's scale comes first.
     scales = sorted(scales, key=variables.free.index)[:1]
+    spread = []
+    if kind in ("Normal", "StudentT"):
+        in_mean = variables.parents([arguments[-2]])
+        spread = [v for v in parameters(arguments[-1:]) if v not in in_mean]
     cutpoints = []
     if kind == "Categorical" and predictor is not None:
         gaps = variables.evaluate(arguments[0]).shape[-1] - 1
@@ -172,6 +183,7 @@ def _likelihood(hierarchy: Hierarchy, variables: Variables, predictor: int | Non
         predictor=predictor,
         scale_name=scales[0].name if scales else None,
         scale=_positions(hierarchy, scales),
+        spread=_positions(hierarchy, spread),
         cutpoints_name=cutpoints[0].name if cutpoints else None,
         cutpoints=_positions(hierarchy, cutpoints),
     )

@@ -14,9 +14,8 @@ from pmcheck.graph.rows import Rows
 from pmcheck.graph.tensors import Response, Term
 from pmcheck.graph.variables import Random
 from pmcheck.kernels.expr import Node, apply, substitute, switch, var
+from pmcheck.limits import MAX_CELLS, MAX_COLUMNS
 
-MAX_TERMS = 400
-MAX_CELLS = 500_000_000
 Pairs = tuple[np.ndarray, np.ndarray]
 """Rows, and a latent that each depends on."""
 
@@ -103,10 +102,10 @@ def _design(blocks: Sequence[Rows], n_latent: int, index: np.ndarray) -> dict[tu
                 feature, place = divmod(int(key), index.shape[1] + 1)
                 column = columns.setdefault((channel, place - 1, feature), np.zeros(len(index)))
                 column[rows[0] : rows[-1] + 1] += values
-            if len(columns) > min(MAX_TERMS, MAX_CELLS // len(index)):
+            if len(columns) > min(MAX_COLUMNS, MAX_CELLS // len(index)):
                 raise UnsupportedModelError(
                     f"The model needs more than {len(columns) - 1} design columns for its {len(index)} rows. "
-                    f"The limits are {MAX_TERMS} columns and {MAX_CELLS:,} cells."
+                    f"The limits are {MAX_COLUMNS} columns and {MAX_CELLS:,} cells."
                 )
     return {key: columns[key] for key in sorted(columns, key=lambda key: key[:2]) if columns[key].any()}
 

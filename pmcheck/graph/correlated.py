@@ -15,8 +15,7 @@ from pmcheck.graph.tensors import Tensor, Unreadable
 from pmcheck.graph.variables import Random
 from pmcheck.hierarchy.normal_form import Correlation, Hierarchy
 from pmcheck.kernels.expr import ZERO
-
-MAX_BLOCK = 500
+from pmcheck.limits import MAX_BLOCK
 
 
 def correlated_rows(v: Random, interpreter: Interpreter) -> tuple[Rows, Correlation]:

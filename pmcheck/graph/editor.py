@@ -16,11 +16,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import NotApplicable
-from pmcheck.graph.anatomy import OWN_PREFIX, base_law, mean_of
+from pmcheck.graph.anatomy import base_law, mean_of
 from pmcheck.graph.rebuild import Copier, copy_priors, finish_copy
 from pmcheck.graph.variables import Random, Variables, arguments_of
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.design import distinct
+from pmcheck.inputs.laws import truncated, untruncated
 from pmcheck.inputs.models import outside_any_model
 from pmcheck.inputs.written import WRITTEN, FormulaText
 
@@ -196,14 +197,11 @@ class Editor:
     def replace_law(self, law: Variable) -> None:
         """Put another `pm.Distribution.dist(...)` in the place of `law`."""
         shape = self._observed.start.shape
-        self._changes_in_law[base_law(self._observed.law)] = change_dist_size(law, shape)
-
-
-def own_law(
-    name: str, arguments: Sequence[Any], logp: Callable[..., Any], random: Callable[..., Any], dtype: str
-) -> Variable:
-    """A row-wise law that PyMC lacks. Its first argument must be its mean."""
-    return pm.CustomDist.dist(*arguments, logp=logp, random=random, dtype=dtype, class_name=f"{OWN_PREFIX}{name}")
+        old = base_law(self._observed.law)
+        if parts := untruncated(self._observed.law):
+            old = self._observed.law
+            law = truncated(law, None if parts[1] is None else self._priors(parts[1]))
+        self._changes_in_law[old] = change_dist_size(law, shape)
 
 
 def edited(

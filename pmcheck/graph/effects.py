@@ -15,7 +15,7 @@ from pmcheck.errors import DataError, DataWarning, UnsupportedModelError
 from pmcheck.graph.program import Program
 from pmcheck.graph.refusals import INSTEAD
 from pmcheck.graph.variables import Random, Variables, arguments_of
-from pmcheck.hierarchy.normal_form import MAX_PARAMETERS
+from pmcheck.limits import MAX_PARAMETERS
 
 MIN_LEVELS = 8
 """An array of scales or means that has a free spread of its own is an effect if it has this many elements."""

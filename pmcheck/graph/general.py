@@ -23,9 +23,10 @@ from pmcheck.graph.program import SHAPES
 from pmcheck.graph.rows import Rows, cut
 from pmcheck.graph.tensors import READING_ERRORS, Algebra, Response, Tensor, Unreadable
 from pmcheck.graph.variables import Random
-from pmcheck.hierarchy.normal_form import MAX_GENERAL_SLOTS, General
+from pmcheck.hierarchy.normal_form import General
 from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI
 from pmcheck.kernels.expr import Node, exp, total
+from pmcheck.limits import MAX_GENERAL_SLOTS
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,12 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.graph.variables import Random, element_labels
 from pmcheck.hierarchy.normal_form import Effect
+from pmcheck.limits import MAX_MEMBERSHIPS, MAX_SLOTS, MAX_SMOOTH_CELLS
 
-MAX_MEMBERSHIPS = 12
-MAX_SLOTS = 16
-"""The effects of groups in one row."""
-MAX_SMOOTH_CELLS = 40_000_000
-"""Rows × slots², where smooth terms add to the slots. Each array of that size takes 320 MB."""
 BAMBI_GROUPING = "__factor_dim"
 """How Bambi ends the name of the dimension that indexes a grouping's levels."""
 

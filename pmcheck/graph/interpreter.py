@@ -21,11 +21,8 @@ from pmcheck.graph.tensors import Algebra, Data, Tensor, Unreadable
 from pmcheck.kernels import matrices
 from pmcheck.kernels.expr import ONE, Node, apply, const, switch
 from pmcheck.kernels.scalar_ops import scalar_node
+from pmcheck.limits import MAX_CATEGORIES, MAX_MATRIX
 
-MAX_MATRIX = 12
-"""Rows of a matrix that is factorised symbolically, at a cost that grows as their cube."""
-MAX_CATEGORIES = 100
-"""Of a response that picks an element. Each category is one more branch in every row's density."""
 MAX_DENSE_CELLS = 50_000_000
 """Of a sparse matrix that is written out in full, which then takes 400 MB."""
 DISTANT_BOUND = 1e30

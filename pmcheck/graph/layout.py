@@ -15,10 +15,8 @@ from pmcheck.graph.interpreter import Interpreter
 from pmcheck.graph.program import Program
 from pmcheck.graph.tensors import Algebra, Response, Tensor, Term
 from pmcheck.graph.variables import Random, Variables
-from pmcheck.hierarchy.normal_form import MAX_PARAMETERS
 from pmcheck.kernels.expr import var
-
-MAX_ROWS = 20_000_000
+from pmcheck.limits import MAX_PARAMETERS, MAX_ROWS
 
 
 def parts_of(shapes: Sequence[tuple[int, ...]]) -> list[tuple[slice, tuple[int, ...]]]:

@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from pmcheck.display.progress import tick
 from pmcheck.graph.tensors import Unreadable
-from pmcheck.hierarchy.normal_form import MAX_GENERAL_SLOTS, points_at_once
+from pmcheck.hierarchy.normal_form import points_at_once
+from pmcheck.limits import MAX_GENERAL_SLOTS
 
 Densities = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """From θ and the latents, with a column for each point, and the responses, to (rows, points)."""

@@ -283,6 +283,10 @@ class _Reader:
             covariates = {name: Covariate.from_table(hierarchy, name, v) for name, v in written.covariates.items()}
         return dataclasses.replace(
             hierarchy,
+            effects=tuple(
+                dataclasses.replace(e, grouping=written.renamed.get(e.grouping, e.grouping)) for e in hierarchy.effects
+            ),
+            renamed=written.renamed,
             covariates={name: c for name, c in covariates.items() if np.ptp(c.values[hierarchy.observed]) > 0},
             omitted={name: Covariate.from_table(hierarchy, name, v) for name, v in written.omitted.items()},
             mean_columns={column.name: column.values for column in columns},

@@ -146,15 +146,15 @@ def cut(algebra: Algebra, name: str, density: Tensor, observed: bool = True) -> 
         rows.data.append(type(leaf)(values))
         return var("data", len(rows.data) - 1)
 
-    def complexity(v: Node) -> int:
-        terms = getattr(algebra.leaves[v], "terms", ())
-        return max(
-            (len(walk([algebra.features[t.feature.flat[0]]])) for t in terms if (t.latent >= 0).any()), default=0
-        )
+    def precedence(v: Node) -> tuple[int, int]:
+        """The effect that was declared first has the first channel, and has it in its simplest multiple."""
+        terms = [t for t in getattr(algebra.leaves[v], "terms", ()) if (t.latent >= 0).any()]
+        earliest = min((int(t.latent[t.latent >= 0].min()) for t in terms), default=-1)
+        return earliest, max((len(walk([algebra.features[t.feature.flat[0]]])) for t in terms), default=0)
 
     new = {}
     probe = _Probe(algebra)
-    for v in sorted((v for v in walk([density.node]) if v.op == "var"), key=complexity):
+    for v in sorted((v for v in walk([density.node]) if v.op == "var"), key=precedence):
         leaf = algebra.leaves[v]
         if isinstance(leaf, Linear):
             new[v] = (latent if leaf.has_latents else fixed)([Term(*map(flat, term)) for term in leaf.terms])

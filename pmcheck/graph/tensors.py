@@ -17,12 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pmcheck.kernels.expr import ONE, ZERO, Node, apply, const, evaluate, substitute, switch, total, var, walk
+from pmcheck.limits import MAX_PARAMETERS
 
 MAX_TERMS = 1000
 """In one row's sum. Each becomes a column of the design, with a number for every row."""
 MAX_DISTINCT = 20_000
 """Entries of a matrix that each get an expression of their own. They are built one by one in Python."""
-MAX_FEATURES = 200
+MAX_FEATURES = MAX_PARAMETERS
 """Elements of a function of the parameters that become features. A model has no more parameters than this."""
 FEW_WEIGHTS = 4
 """More fractional weights than this are taken for a covariate, whose values must stay in the data."""

@@ -17,7 +17,7 @@ def fixed_effects(hierarchy: Hierarchy) -> list[str]:
     variables = thetas(len(parameters))
     variances = [node for name, node in parameters.canonical.items() if name.startswith(("var(", "cov("))]
     scales = {variable for node in variances for variable in node.variables}
-    scales.update(variables[j] for j in hierarchy.likelihood.scale)
+    scales.update(variables[j] for j in (*hierarchy.likelihood.scale, *hierarchy.likelihood.spread))
     in_mean: set[Node] = set()
     elsewhere: set[Node] = set()
     for term in np.flatnonzero(hierarchy.slot < 0):

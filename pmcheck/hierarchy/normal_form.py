@@ -31,9 +31,6 @@ if TYPE_CHECKING:
 
 
 NO_PREDICTOR = "it needs a predictor for each row, which the general route does not have"
-MAX_PARAMETERS = 200
-MAX_GENERAL_SLOTS = 6
-"""The effects of one cluster on the general route, whose product rule then has some thousands of points."""
 GENERAL_CELLS = 300_000
 """The rows × points for which it runs the user's graph at once. Fewer would leave a loop's steps too little to do."""
 
@@ -170,6 +167,8 @@ class Likelihood:
     """The user's variable for the errors' scale or the dispersion."""
     scale: tuple[int, ...] = ()
     """Its places in θ."""
+    spread: tuple[int, ...] = ()
+    """Those of all that sets the scale of normal or t errors and has no part in their mean."""
     cutpoints_name: str | None = None
     cutpoints: tuple[int, ...] = ()
 
@@ -246,6 +245,8 @@ class Hierarchy:
     """Single columns, such as one level of a factor, for users who name one."""
     formula: FormulaText | None = None
     centring: Centring = field(default_factory=dict)
+    renamed: dict[str, str] = field(default_factory=dict)
+    """The user's name for each grouping whose dimension has another."""
     row_labels: pd.Index | None = None
     """The user's index, in the user's order."""
     checksum: int = 0
@@ -383,7 +384,7 @@ class Hierarchy:
             return Factor(values.astype(int), list(covariate.levels)) if covariate.levels else values
 
         covariates, omitted = ({n: column(c) for n, c in given.items()} for given in (self.covariates, self.omitted))
-        return Written(covariates, self.row_labels, self.formula, omitted, self.centring)
+        return Written(covariates, self.row_labels, self.formula, omitted, self.centring, self.renamed)
 
     def data_for(self, y: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The data columns of some rows, with other responses in place."""

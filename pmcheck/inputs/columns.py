@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from pmcheck.errors import DataError, DataWarning
 from pmcheck.inputs.cells import MISSING, looks_like_number, plain_number
+from pmcheck.limits import MAX_ROWS
 
 FEW_VALUES = 12
 """A column with more distinct numbers than this holds measurements, whatever words stand among them."""
@@ -47,12 +49,15 @@ def _label(level: object) -> str:
 
 
 class Columns:
-    """The complete rows of the columns ``names``, under those names."""
+    """The complete rows of the columns ``names``, under those names. ``beside`` are columns that the table lacks."""
 
-    def __init__(self, data: pd.DataFrame, names: list[str]) -> None:
+    def __init__(self, data: pd.DataFrame, names: list[str], beside: Mapping[str, pd.Series] | None = None) -> None:
         if len(data) == 0:
             raise DataError("The table has no rows.")
+        if len(data) > MAX_ROWS:
+            raise DataError(f"The table has {len(data):,} rows, and the limit is {MAX_ROWS:,}.")
         found = {name: _tidy(name, data.iloc[:, _find(name, list(data.columns))]) for name in names}
+        found |= {name: _tidy(name, column) for name, column in (beside or {}).items()}
         missing = {name: column.isna().to_numpy() for name, column in found.items()}
         self.kept = np.flatnonzero(~np.any([np.zeros(len(data), bool), *missing.values()], axis=0))
         self._index = data.index

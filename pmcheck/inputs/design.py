@@ -9,12 +9,9 @@ import pandas as pd
 
 from pmcheck.errors import DataError, IdentifiabilityWarning
 from pmcheck.inputs.columns import Columns, Factor
-from pmcheck.inputs.expressions import Value, evaluate, evaluate_labels
+from pmcheck.inputs.expressions import Value, evaluate, evaluate_labels, require_room
 from pmcheck.inputs.syntax import Node
 from pmcheck.inputs.terms import Predictor, Term, label
-
-MAX_COLUMNS = 1_000
-MAX_CELLS = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -26,21 +23,19 @@ class Design:
     intercept: bool
 
 
-def design(predictor: Predictor, columns: Columns, max_columns: int = MAX_COLUMNS) -> Design:
+def design(predictor: Predictor, columns: Columns) -> Design:
     """The matrix that R's ``model.matrix`` gives."""
     values = {variable: evaluate(variable, columns) for variable in dict.fromkeys(predictor.variables())}
     for variable, value in values.items():
         if isinstance(value, Factor) and len(value.levels) < 2:
             raise DataError(f"`{variable.text}` is {value.levels[0]!r} in every row, so it has no effect to estimate.")
-    limit = min(max_columns, MAX_CELLS // len(columns))
+    codings = list(zip(predictor.terms, _contrasts(predictor, values), strict=True))
+    width = int(predictor.intercept)
+    for term, contrasts in codings:
+        width += math.prod(_width(values[variable]) - (variable in contrasts) for variable in term)
+        require_room(label(term), width, len(columns))
     found = [("Intercept", np.ones(len(columns)))] if predictor.intercept else []
-    for term, contrasts in zip(predictor.terms, _contrasts(predictor, values), strict=True):
-        width = math.prod(_width(values[variable]) - (variable in contrasts) for variable in term)
-        if len(found) + width > limit:
-            raise DataError(
-                f"`{label(term)}` makes {width:,} columns, which takes the design past its limit of {limit:,}. "
-                "A column with many categories is usually a grouping, as in (1 | id)."
-            )
+    for term, contrasts in codings:
         block, *others = (_coded(variable, values[variable], variable in contrasts) for variable in term)
         for other in others:
             block = [(f"{a}:{b}", x * y) for b, y in other for a, x in block]
@@ -104,7 +99,7 @@ def distinct(names: list[str]) -> list[str]:
     return list(seen)
 
 
-def full_rank(full: Design) -> Design:
+def full_rank(full: Design, part: str = "the fixed effects") -> Design:
     """Drop, with a warning, each column that the earlier ones determine, as lme4 does."""
     if not full.labels:
         return full
@@ -121,7 +116,7 @@ def full_rank(full: Design) -> Design:
         return full
     labels = np.array(full.labels, dtype=object)
     dropped = ", ".join(f"`{name}`" for name in labels[~kept])
-    message = f"Dropped {dropped} from the fixed effects: constant, or collinear with earlier terms."
+    message = f"Dropped {dropped} from {part}: constant, or collinear with earlier terms."
     warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
     return Design(full.matrix[:, kept], list(labels[kept]), full.intercept)
 

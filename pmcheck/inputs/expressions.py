@@ -6,20 +6,32 @@ from typing import Any
 
 import numpy as np
 from formulae.transforms import BSpline, Polynomial
-from scipy import special
+from scipy import interpolate, special
 
 from pmcheck.errors import DataError
 from pmcheck.inputs.columns import Columns, Factor, factor
 from pmcheck.inputs.syntax import Node
+from pmcheck.limits import MAX_BASIS, MAX_CELLS, MAX_COLUMNS
 
 Value = np.ndarray | Factor
 
-MAX_BASIS = 50
+
+def require_room(term: str, width: int, n_rows: int) -> None:
+    """Refuse a design of `width` columns before any of them is made. `term` is the one that fills it."""
+    if width > MAX_COLUMNS:
+        raise DataError(
+            f"`{term}` takes the design to {width:,} columns, and the limit is {MAX_COLUMNS}. "
+            "A column with many categories is usually a grouping, as in (1 | id)."
+        )
+    if width * n_rows > MAX_CELLS:
+        raise DataError(
+            f"`{term}` takes the design to {width:,} columns of {n_rows:,} rows, and the limit is {MAX_CELLS:,} cells."
+        )
 
 
 def _basis_size(size: float) -> int:
     if size != int(size) or not 1 <= size <= MAX_BASIS:
-        raise ValueError(f"the degree must be a whole number from 1 to {MAX_BASIS}")
+        raise ValueError(f"the degree must be a whole number from 1 to the limit of {MAX_BASIS}")
     return int(size)
 
 
@@ -29,17 +41,19 @@ def _poly(x: np.ndarray, degree: float = 1, raw: float = 0) -> np.ndarray:
     return Polynomial()(x, int(degree), bool(raw))
 
 
-def natural_spline(x: np.ndarray, df: float = 1) -> np.ndarray:
-    """The span of R's `ns(x, df)`: cubic between knots at quantiles of x, and straight beyond its range.
+def natural_spline(x: np.ndarray, df: float = 1, knots: np.ndarray | None = None) -> np.ndarray:
+    """The basis of R's `ns`: the cubic B-splines but the first, rotated so that those kept are straight at both ends.
 
-    The first column is x itself, on the unit interval (Hastie, Tibshirani and Friedman 2009, eq. 5.4).
+    Without `knots`, they lie at quantiles of x.
     """
-    unit = (x - x.min()) / np.ptp(x)
-    knots = np.quantile(unit, np.linspace(0, 1, _basis_size(df) + 1))
+    if knots is None:
+        knots = np.quantile(x, np.linspace(0, 1, _basis_size(df) + 1)[1:-1])
+    knots = np.r_[x.min(), np.sort(knots, axis=None), x.max()]
     if (np.diff(knots) <= 0).any():
-        raise ValueError("it has too few distinct values for so many knots")
-    cubes = (unit[:, None] - knots[:-1]).clip(0) ** 3 / (1 - knots[:-1])
-    return np.column_stack([unit, cubes[:, :-1] - cubes[:, -1:]])
+        raise ValueError("its knots must differ from each other, and lie inside the range of the values")
+    splines = interpolate.BSpline(np.pad(knots, 3, mode="edge"), np.eye(_basis_size(len(knots) - 1) + 3)[:, 1:], 3)
+    rotation = np.linalg.qr(splines(knots[[0, -1]], nu=2).T, mode="complete").Q
+    return splines(x) @ rotation[:, 2:]
 
 
 def _scale(x: np.ndarray, center: float = 1, scale: float = 1) -> np.ndarray:
@@ -179,14 +193,26 @@ def _call(node: Node, columns: Columns) -> Value:
         )
         raise DataError(f"{node.head}() cannot be used there. Add its result as a column, or use one of: {known}.")
     args = [_numbers(arg, columns) for arg in node.args if arg.kind != "keyword"]
-    keywords = {arg.head: _numbers(arg.args[0], columns) for arg in node.args if arg.kind == "keyword"}
+    keywords = {arg.head: _keyword_value(arg, columns) for arg in node.args if arg.kind == "keyword"}
     try:
         inspect.signature(function).bind(*args, **keywords)
         if node.is_call("poly", "bs", "ns", "scale") and not (args and args[0].ndim):
             raise ValueError("its first argument must be a column")
+        if node.is_call("poly", "bs", "ns"):
+            sizes = [float(size) for size in [*args[1:], *keywords.values()] if not size.ndim and size <= MAX_BASIS]
+            require_room(node.text, int(max(sizes, default=1)) * ("knots" not in keywords), len(columns))
         return np.asarray(function(*args, **keywords))
+    except DataError:
+        raise
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"`{node.text}` cannot be computed: {error}.") from None
+
+
+def _keyword_value(keyword: Node, columns: Columns) -> np.ndarray:
+    (value,) = keyword.args
+    if keyword.head == "knots" and value.is_call("c"):
+        return np.hstack([_numbers(knot, columns) for knot in value.args])
+    return _numbers(value, columns)
 
 
 def _relevel(node: Node, columns: Columns) -> Factor:
@@ -205,6 +231,7 @@ def _dummy(node: Node, columns: Columns) -> np.ndarray:
         raise DataError(f'`{node.text}` takes a column and at most one level, as in dummy(arm, "placebo").')
     labels = evaluate_labels(node.args[0], columns)
     if len(node.args) == 1:
-        return np.eye(len(labels.levels))[labels.codes, 1:]
+        require_room(node.text, len(labels.levels) - 1, len(columns))
+        return 1.0 * (labels.codes[:, None] == np.arange(1, len(labels.levels)))
     level = node.args[1]
     return 1.0 * (labels.codes == _position(level.args[0] if level.kind == "keyword" else level, labels, node))

@@ -1,5 +1,7 @@
 """From a formula in lme4's notation and a table to a plain ``pm.Model``."""
 
+import functools
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -8,25 +10,40 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 
 from pmcheck.errors import DataError
-from pmcheck.inputs import priors
-from pmcheck.inputs.columns import Columns, Factor
-from pmcheck.inputs.design import Design, design, distinct, full_rank, grouping
+from pmcheck.inputs import arguments, priors
+from pmcheck.inputs.columns import Columns
+from pmcheck.inputs.design import Design, design, full_rank
 from pmcheck.inputs.expressions import evaluate_numbers
-from pmcheck.inputs.likelihoods import PARAMETER_NAMES, ROW, choose
-from pmcheck.inputs.syntax import parse, spelled_out
+from pmcheck.inputs.likelihoods import HURDLE, INFLATED, PARAMETER_NAMES, ROW, Family, choose
+from pmcheck.inputs.predictors import Builder, free_name
+from pmcheck.inputs.responses import Response, Weights
+from pmcheck.inputs.syntax import Node, parse, spelled_out
 from pmcheck.inputs.tables import read_table
-from pmcheck.inputs.terms import Formula, Predictor, Term, expand, label
-from pmcheck.inputs.written import WRITTEN, describe
+from pmcheck.inputs.terms import Formula, Predictor, Side, expand, expression
+from pmcheck.inputs.written import WRITTEN, FormulaText, describe
+from pmcheck.limits import MAX_PARAMETERS
 
-MAX_CORRELATED = 50
+DISPERSION_UNIT = 0.5
+"""A large change in the logarithm of a scale or a dispersion, which sets the priors of its terms."""
+_CONSTANT = Side(Predictor(True, ()), (), ())
+_GIVEN_WEIGHTS = Node("name", "(weights)", "weights")
+"""Stands for weights that came as numbers, and not from the table."""
 
 
 def from_formula(
-    formula: str, data: pd.DataFrame | str | os.PathLike[str], family: str = "gaussian", link: str | None = None
+    formula: str,
+    data: pd.DataFrame | str | os.PathLike[str],
+    family: str = "gaussian",
+    link: str | None = None,
+    *,
+    weights: Any = None,
+    dispformula: str | None = None,
+    ziformula: str | None = None,
 ) -> pm.Model:
-    """Build the model that lme4 means by ``formula``, with weak priors scaled to the data.
+    """Build the model that lme4 or glmmTMB means by ``formula``, with weak priors scaled to the data.
 
     Rows with a missing value in a used column are dropped, with a ``DataWarning`` that counts them.
 
@@ -34,14 +51,24 @@ def from_formula(
     ----------
     formula
         Such as ``"y ~ treat * month + (1 | id)"``. It can call a fixed list of functions, and never runs as code.
+        The arguments from `family` on may follow in the text, as in a call in R, and then override those given here:
+        ``"y ~ x + (1 | id), family = poisson, ziformula = ~ x"``. A finding's formula is written so.
     data
         A DataFrame, or a path for ``read_table``.
     family
-        ``gaussian``, ``t``, ``bernoulli``, ``binomial``, ``poisson``, ``negativebinomial``,
-        ``zero_inflated_poisson``, ``zero_inflated_negativebinomial``, ``gamma``, ``beta`` or ``ordinal``.
+        ``gaussian``, ``t``, ``bernoulli``, ``binomial``, ``betabinomial``, ``poisson``, ``negativebinomial``,
+        ``nbinom1``, ``gamma``, ``beta`` or ``ordinal``, or glmmTMB's name for one of them. Those for counts may have
+        ``zero_inflated_``, ``truncated_`` or ``hurdle_`` in front.
     link
         ``identity``, ``log``, ``inverse``, ``sqrt``, ``logit``, ``probit``, ``cloglog`` or ``loglog``.
         The default is R's for the family.
+    weights
+        As in lme4: the trials behind a binomial proportion, or the precisions of ``gaussian`` or ``t`` rows. A column's
+        name, an expression such as ``"1 / se^2"``, or a number for each row of the table.
+    dispformula
+        As in glmmTMB, such as ``"~ arm"``: terms for the logarithm of the family's scale or dispersion.
+    ziformula
+        As in glmmTMB: terms for the log odds of a further zero. A truncated family becomes a hurdle model.
 
     Returns
     -------
@@ -57,39 +84,115 @@ def from_formula(
     >>> [variable.name for variable in model.free_RVs]
     ['beta', 'sd_Subject', 'z_Subject', 'sigma']
     """
-    likelihood, link_function = choose(family, link)
+    formula, stated = arguments.separated(formula)
+    given = {"family": family, "link": link, "weights": weights, "dispformula": dispformula, "ziformula": ziformula}
+    given = arguments.in_force(given, stated)
+    chosen = choose(given["family"], given["link"])
     parse(formula)  # a slip in the formula is told before a large file is read
     table = _table(data)
     header = list(map(str, table.columns))
     formula = spelled_out(formula, header)
-    parsed = expand(formula, [name.strip().casefold() for name in header])
-    columns = Columns(table, parsed.columns())
-    response = likelihood.read(parsed.response, columns)
-    offset = sum((evaluate_numbers(node, columns) for node in parsed.offsets), np.zeros(len(columns)))
-    if likelihood.has_cutpoints:
-        # The cutpoints are the intercepts, so the design is coded with one and then loses it.
-        fixed = full_rank(design(Predictor(True, parsed.fixed.terms), columns))
-        level = 0.0
-        unit = 1.0
-    else:
-        fixed = full_rank(design(parsed.fixed, columns))
-        level, unit = priors.predictor_scale(response, link_function)
-    blocks = _blocks(parsed, columns)
-    covariates = columns.numeric(parsed.covariates())
-
-    with pm.Model(coords={ROW: columns.kept}, model=None) as model:
-        terms = [pt.constant(offset)] if parsed.offsets else []
-        if len(fixed.labels) > likelihood.has_cutpoints:
-            terms.append(_fixed_effects(fixed, level - offset.mean(), unit, first=int(likelihood.has_cutpoints)))
-        for group, designs in blocks.items():
-            dim = _free_name(label(group), response.name, *covariates, *PARAMETER_NAMES)
-            terms += _random_effects(label(group), dim, grouping(group, columns), designs, unit)
-        distribution, parameters = likelihood.build(sum(terms[1:], terms[0]), link_function, response)
-        distribution(_free_name(response.name), **parameters, observed=response.values, dims=ROW)
-        for name, values in covariates.items():
-            pm.Data(_free_name(name), values, dims=ROW)
-    WRITTEN[model] = describe(formula, parsed, columns)
+    stated |= arguments.dots_spelled_out(formula, given)
+    given |= stated
+    folded = [name.strip().casefold() for name in header]
+    parsed = expand(formula, folded, given["dispformula"], given["ziformula"])
+    if given["ziformula"] is not None and not parsed.zeros and chosen.zeros in (INFLATED, HURDLE):
+        raise DataError(f"The ziformula allows no further zeros, but the family is {chosen.name}.")
+    chosen = chosen.with_ziformula() if parsed.zeros else chosen
+    columns, row_weights = _columns(table, parsed, given["weights"], folded)
+    response = chosen.response(parsed.response, columns, row_weights)
+    builder = Builder(columns, (response.name, *parsed.covariates(), *PARAMETER_NAMES))
+    model = _model(parsed, chosen, response, builder)
+    text = FormulaText(formula, family=chosen, stated=tuple(stated.items()), dispformula=given["dispformula"])
+    precisions = row_weights if response.precisions is not None else None
+    WRITTEN[model] = describe(text.with_precisions(precisions, _GIVEN_WEIGHTS), parsed, columns, builder.renamed)
     return model
+
+
+def _model(parsed: Formula, family: Family, response: Response, builder: Builder) -> pm.Model:
+    columns = builder.columns
+    has_cutpoints = family.likelihood.has_cutpoints
+    if parsed.dispersion and not family.likelihood.has_dispersion and parsed.dispersion != _CONSTANT:
+        raise DataError(
+            f"The {family.name} family has no dispersion for a dispformula. "
+            "For counts use negativebinomial, and for trials betabinomial."
+        )
+    # Cutpoints are the intercepts, so the design is coded with one and then loses it.
+    fixed = full_rank(design(Predictor(parsed.mean.fixed.intercept or has_cutpoints, parsed.mean.fixed.terms), columns))
+    _require_few_parameters(len(fixed.labels) - has_cutpoints, "fixed effects")
+    level, unit = (0.0, 1.0) if has_cutpoints else priors.predictor_scale(response, family.link)
+    with pm.Model(coords={ROW: columns.kept}, model=None) as model:
+        eta = builder.predictor(parsed.mean, fixed, level, unit, first=int(has_cutpoints))
+        spread = functools.partial(_dispersion, parsed.dispersion, builder)
+        law = family.law(eta, response, spread, functools.partial(_psi, parsed.zeros, builder))
+        law = change_dist_size(law, (model.dim_lengths[ROW],))
+        model.register_rv(law, free_name(response.name), observed=response.values, dims=(ROW,))
+        for name, values in columns.numeric(parsed.covariates()).items():
+            pm.Data(free_name(name), values, dims=ROW)
+    shapes = (variable.type.shape for variable in model.free_RVs if variable.name not in builder.sizes)
+    sizes = [math.prod(length or 1 for length in shape) for shape in shapes]
+    _require_few_parameters(sum(sizes) + sum(builder.sizes.values()), "parameters")
+    return model
+
+
+def _require_few_parameters(count: int, noun: str) -> None:
+    if count > MAX_PARAMETERS:
+        raise DataError(
+            f"The formula makes {count} {noun}, and the limit is {MAX_PARAMETERS} parameters. "
+            "A column with many categories is usually a grouping, as in (1 | id)."
+        )
+
+
+def _dispersion(side: Side | None, builder: Builder, parameter: Any) -> Any:
+    """The family's own parameter stands for the intercept, so the terms are centred and it is their geometric mean."""
+    if side is None or side == _CONSTANT:
+        return parameter
+    columns = builder.columns
+    own = design(side.fixed, columns)
+    if not own.intercept:
+        ones = np.ones(len(columns))
+        if not own.labels or not np.allclose(own.matrix @ np.linalg.lstsq(own.matrix, ones)[0], ones):
+            raise DataError("The dispformula needs an intercept. Leave out its `0 +` or `- 1`.")
+        own = design(Predictor(True, side.fixed.terms), columns)
+    own = full_rank(own, "the dispformula")
+    centred = Design(own.matrix - np.r_[0, own.matrix[:, 1:].mean(axis=0)], own.labels, True)
+    return parameter * pt.exp(builder.predictor(side, centred, 0, DISPERSION_UNIT, 1, "disp", centre_offset=True))
+
+
+def _psi(side: Side | None, builder: Builder) -> Any:
+    """PyMC's `psi` is the chance of the other outcome than the one that glmmTMB's terms describe."""
+    if side is None or side == _CONSTANT:
+        return pm.Beta("psi", 1, 1)
+    fixed = full_rank(design(side.fixed, builder.columns), "the ziformula")
+    return pt.sigmoid(-builder.predictor(side, fixed, 0, 1, part="zi"))
+
+
+def _columns(table: pd.DataFrame, parsed: Formula, weights: Any, header: list[str]) -> tuple[Columns, Weights | None]:
+    """The complete rows, and their weights."""
+    if weights is None:
+        return Columns(table, parsed.columns()), None
+    if isinstance(weights, str):
+        is_column = weights.strip().casefold() in header
+        node = Node("name", weights, weights) if is_column else expression(weights, header)
+        columns = Columns(table, [*parsed.columns(), *node.names()])
+    else:
+        node = _GIVEN_WEIGHTS
+        columns = Columns(table, parsed.columns(), {node.head: _one_for_each_row(weights, table)})
+    values = evaluate_numbers(node, columns)
+    if (values <= 0).any():
+        raise DataError(
+            f"Weights must be positive, but `{node.text}` is {values[np.argmax(values <= 0)]:g} in "
+            f"{columns.where(values <= 0)}. Leave such rows out."
+        )
+    return columns, Weights(node, values)
+
+
+def _one_for_each_row(weights: Any, table: pd.DataFrame) -> pd.Series:
+    if np.ndim(weights) != 1 or len(weights) != len(table):
+        raise DataError(f"weights must name a column, or hold a number for each of the table's {len(table):,} rows.")
+    if isinstance(weights, pd.Series) and not weights.index.equals(table.index):
+        raise DataError("weights has another index than the table. Make it a column of the table, and give its name.")
+    return pd.Series(weights)
 
 
 def _table(data: object) -> pd.DataFrame:
@@ -103,63 +206,3 @@ def _table(data: object) -> pd.DataFrame:
         except (TypeError, ValueError) as error:
             raise DataError(f"The data do not form a table: {error}.") from None
     raise DataError(f"The data must be a pandas DataFrame or the path of a table, not {type(data).__name__}.")
-
-
-def _blocks(parsed: Formula, columns: Columns) -> dict[Term, list[Design]]:
-    """For each grouping, the designs of its independent blocks of effects."""
-    blocks: dict[Term, list[Design]] = {}
-    for term in dict.fromkeys(parsed.random):
-        group = next((known for known in blocks if set(known) == set(term.group)), term.group)
-        blocks.setdefault(group, []).append(design(term.predictor, columns, MAX_CORRELATED))
-    return blocks
-
-
-def _free_name(name: str, *reserved: str) -> str:
-    """``name``, changed only if PyMC would refuse it or the model already uses it."""
-    model = pm.modelcontext(None)
-    name = name.replace("/", " over ").replace("::", "__").strip(":") or "_"
-    taken = {*model.named_vars, *model.coords, *reserved, "chain", "draw", "__sample__"}
-    return distinct([*taken, name])[-1]
-
-
-def _fixed_effects(fixed: Design, level: float, unit: float, first: int) -> Any:
-    """``X @ beta``, for the columns from ``first`` on."""
-    means = priors.coefficient_means(fixed, level)
-    scales = priors.WIDTH * priors.coefficient_scales(fixed, unit)
-    pm.modelcontext(None).add_coord("term", fixed.labels[first:])
-    beta = pm.Normal("beta", means[first:], scales[first:], dims="term")
-    return pt.constant(np.ascontiguousarray(fixed.matrix[:, first:]), name="X") @ beta
-
-
-def _random_effects(group: str, dim: str, clusters: Factor, blocks: list[Design], unit: float) -> list[Any]:
-    """What each effect of one grouping adds to the linear predictor."""
-    model = pm.modelcontext(None)
-    model.add_coord(dim, clusters.levels)
-    index = pt.constant(clusters.codes)  # pytensor would loop over a NumPy index in Python
-    labels = distinct([name for block in blocks for name in block.labels])
-    scales = [priors.coefficient_scales(block, unit) for block in blocks]
-    if len(labels) == 1:
-        sd = pm.HalfNormal(_free_name(f"sd_{group}"), scales[0][0])
-        effect = (pm.Normal(_free_name(f"z_{group}"), dims=dim) * sd)[index]
-        return [effect if blocks[0].intercept else effect * blocks[0].matrix[:, 0]]
-
-    model.add_coord(effect_dim := _free_name(f"{group}_effect"), labels)
-    z = pm.Normal(_free_name(f"z_{group}"), dims=(dim, effect_dim))
-    if len(blocks) == len(labels):
-        effects = z * pm.HalfNormal(_free_name(f"sd_{group}"), np.concatenate(scales), dims=effect_dim)
-    else:
-        effects = z @ _cholesky(group, scales).T
-    slopes = [column for block in blocks for column in block.matrix.T]
-    return [effects[index, j] if (slope == 1).all() else effects[index, j] * slope for j, slope in enumerate(slopes)]
-
-
-def _cholesky(group: str, scales: list[np.ndarray]) -> Any:
-    """The Cholesky factor of the effects' covariance, with one block on the diagonal for each term."""
-    factors = []
-    for scale in scales:
-        if len(scale) == 1:
-            factors.append(pm.HalfNormal(_free_name(f"sd_{group}"), scale[0])[None, None])
-        else:
-            sd = pm.HalfNormal.dist(scale)
-            factors.append(pm.LKJCholeskyCov(_free_name(f"chol_{group}"), n=len(scale), eta=1, sd_dist=sd)[0])
-    return factors[0] if len(factors) == 1 else pt.linalg.block_diag(*factors)

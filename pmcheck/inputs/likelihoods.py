@@ -1,5 +1,6 @@
 """The response families and links that a formula can ask for, as PyMC distributions."""
 
+import dataclasses
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,13 +12,13 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pmcheck.errors import DataError
-from pmcheck.inputs import responses
+from pmcheck.inputs import laws, responses
 from pmcheck.inputs.columns import Columns
-from pmcheck.inputs.responses import Response
+from pmcheck.inputs.responses import Response, Weights
 from pmcheck.inputs.syntax import Node
 
 ROW = "row"
-PARAMETER_NAMES = ("sigma", "alpha", "kappa", "nu", "psi", "cutpoints")
+PARAMETER_NAMES = ("sigma", "alpha", "kappa", "nu", "phi", "psi", "cutpoints")
 
 
 @dataclass(frozen=True)
@@ -44,56 +45,59 @@ _LINKS = {
     ]
 }
 
-Observation = tuple[Any, dict[str, Any]]
-"""A distribution and its parameters."""
+Spread = Callable[[Any], Any]
+"""From a family's dispersion parameter to its value in each row."""
 
 
-def _sigma(y: Response) -> Any:
-    return pm.HalfNormal("sigma", y.values.std())
+def _sigma(y: Response, spread: Spread) -> Any:
+    if y.precisions is None:
+        return spread(pm.HalfNormal("sigma", y.values.std()))
+    typical = np.exp(np.log(y.precisions).mean() / 2)
+    return spread(pm.HalfNormal("sigma", y.values.std() * typical)) * y.precisions**-0.5
 
 
-def _alpha() -> Any:
-    return pm.LogNormal("alpha", 0, 2)
+def _gaussian(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
+    return pm.Normal.dist(link.mean(eta), _sigma(y, spread))
 
 
-def _gaussian(eta: Any, link: Link, y: Response) -> Observation:
-    return pm.Normal, {"mu": link.mean(eta), "sigma": _sigma(y)}
+def _student(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
+    return pm.StudentT.dist(mu=link.mean(eta), sigma=_sigma(y, spread), nu=pm.Gamma("nu", 2, 0.1))
 
 
-def _student(eta: Any, link: Link, y: Response) -> Observation:
-    return pm.StudentT, {"mu": link.mean(eta), "sigma": _sigma(y), "nu": pm.Gamma("nu", 2, 0.1)}
-
-
-def _binomial(eta: Any, link: Link, y: Response) -> Observation:
+def _binomial(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
     chance = {"logit_p": eta} if link.name == "logit" else {"p": link.mean(eta)}
-    return (pm.Bernoulli, chance) if y.trials is None else (pm.Binomial, {"n": y.trials, **chance})
+    return pm.Bernoulli.dist(**chance) if y.trials is None else pm.Binomial.dist(y.trials, **chance)
 
 
-def _poisson(eta: Any, link: Link, y: Response) -> Observation:
-    return pm.Poisson, {"mu": link.mean(eta)}
-
-
-def _negative_binomial(eta: Any, link: Link, y: Response) -> Observation:
-    return pm.NegativeBinomial, {"mu": link.mean(eta), "alpha": _alpha()}
-
-
-def _inflated_poisson(eta: Any, link: Link, y: Response) -> Observation:
-    return pm.ZeroInflatedPoisson, {"mu": link.mean(eta), "psi": pm.Beta("psi", 1, 1)}
-
-
-def _inflated_negative_binomial(eta: Any, link: Link, y: Response) -> Observation:
-    return pm.ZeroInflatedNegativeBinomial, {"mu": link.mean(eta), "alpha": _alpha(), "psi": pm.Beta("psi", 1, 1)}
-
-
-def _gamma(eta: Any, link: Link, y: Response) -> Observation:
-    alpha = _alpha()
-    return pm.Gamma, {"alpha": alpha, "beta": alpha / link.mean(eta)}
-
-
-def _beta(eta: Any, link: Link, y: Response) -> Observation:
+def _beta_binomial(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
     mean = link.mean(eta)
-    kappa = pm.LogNormal("kappa", 1, 2)
-    return pm.Beta, {"alpha": mean * kappa, "beta": (1 - mean) * kappa}
+    kappa = spread(pm.LogNormal("kappa", 2, 2))
+    return pm.BetaBinomial.dist(n=y.trials, alpha=mean * kappa, beta=(1 - mean) * kappa)
+
+
+def _poisson(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
+    return pm.Poisson.dist(link.mean(eta))
+
+
+def _negative_binomial(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
+    return pm.NegativeBinomial.dist(mu=link.mean(eta), alpha=spread(pm.LogNormal("alpha", 0, 2)))
+
+
+def _linear_negative_binomial(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
+    """The variance is the mean times 1 + phi."""
+    phi = spread(pm.LogNormal("phi", 0, 2))
+    return pm.NegativeBinomial.dist(n=link.mean(eta) / phi, p=1 / (1 + phi))
+
+
+def _gamma(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
+    alpha = spread(pm.LogNormal("alpha", 0, 2))
+    return pm.Gamma.dist(alpha, alpha / link.mean(eta))
+
+
+def _beta(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
+    mean = link.mean(eta)
+    kappa = spread(pm.LogNormal("kappa", 1, 2))
+    return pm.Beta.dist(mean * kappa, (1 - mean) * kappa)
 
 
 def ordinal_law(cutpoints: Any, eta: Any, link: Link) -> Any:
@@ -116,11 +120,17 @@ def cumulative_link(eta: np.ndarray, cutpoints: np.ndarray, probabilities: np.nd
     return None
 
 
-def _ordinal(eta: Any, link: Link, y: Response) -> Observation:
+def _ordinal(eta: Any, link: Link, y: Response, spread: Spread) -> Any:
     """P(y ≤ k) = F(cutpoint k − eta). The prior means are in order, so they serve as the starting point."""
     shares = np.bincount(y.values).cumsum()[:-1] / len(y.values)
     cutpoints = pm.Normal("cutpoints", link.forward(shares), 10, transform=pm.distributions.transforms.ordered)
-    return pm.Categorical, {"p": ordinal_law(cutpoints, eta, link)}
+    return pm.Categorical.dist(p=ordinal_law(cutpoints, eta, link))
+
+
+INFLATED = "zero_inflated_"
+TRUNCATED = "truncated_"
+HURDLE = "hurdle_"
+"""What may stand before a family's name, to say how it treats zeros."""
 
 
 @dataclass(frozen=True)
@@ -128,46 +138,129 @@ class Likelihood:
     """How to read a family's response and build its distribution. The first link is the default."""
 
     read: Callable[[Node, Columns], Response]
-    build: Callable[[Any, Link, Response], Observation]
+    build: Callable[[Any, Link, Response, Spread], Any]
     links: tuple[str, ...]
+    zeros: tuple[str, ...] = ()
+    read_weighted: Callable[[Node, Columns, Weights], Response] | None = None
+    has_dispersion: bool = True
     has_cutpoints: bool = False
 
 
 _UNIT = ("logit", "probit", "cloglog", "loglog")
-_COUNT = ("log", "identity", "sqrt")
+_GAUSSIAN = Likelihood(responses.real, _gaussian, ("identity", "log", "inverse"), (), responses.with_precisions)
+_COUNTS = Likelihood(responses.count, _poisson, ("log", "identity", "sqrt"), (INFLATED, TRUNCATED, HURDLE))
+_TRIALS = Likelihood(
+    responses.successes, _binomial, (*_UNIT, "log", "identity"), _COUNTS.zeros, responses.shares_of_trials
+)
 _LIKELIHOODS = {
-    "gaussian": Likelihood(responses.real, _gaussian, ("identity", "log", "inverse")),
-    "t": Likelihood(responses.real, _student, ("identity", "log", "inverse")),
-    "bernoulli": Likelihood(responses.successes, _binomial, (*_UNIT, "log", "identity")),
-    "binomial": Likelihood(responses.successes, _binomial, (*_UNIT, "log", "identity")),
-    "poisson": Likelihood(responses.count, _poisson, _COUNT),
-    "negativebinomial": Likelihood(responses.count, _negative_binomial, _COUNT),
-    "zero_inflated_poisson": Likelihood(responses.count, _inflated_poisson, _COUNT),
-    "zero_inflated_negativebinomial": Likelihood(responses.count, _inflated_negative_binomial, _COUNT),
-    "gamma": Likelihood(responses.positive, _gamma, ("inverse", "log", "identity")),
+    "gaussian": _GAUSSIAN,
+    "t": dataclasses.replace(_GAUSSIAN, build=_student),
+    "binomial": dataclasses.replace(_TRIALS, has_dispersion=False),
+    "betabinomial": dataclasses.replace(_TRIALS, build=_beta_binomial, zeros=(INFLATED,)),
+    "poisson": dataclasses.replace(_COUNTS, has_dispersion=False),
+    "negativebinomial": dataclasses.replace(_COUNTS, build=_negative_binomial),
+    "nbinom1": dataclasses.replace(_COUNTS, build=_linear_negative_binomial),
+    "gamma": Likelihood(responses.positive, _gamma, ("inverse", "log", "identity"), (HURDLE,)),
     "beta": Likelihood(responses.proportion, _beta, _UNIT),
-    "ordinal": Likelihood(responses.grade, _ordinal, _UNIT, has_cutpoints=True),
+    "ordinal": Likelihood(responses.grade, _ordinal, _UNIT, has_dispersion=False, has_cutpoints=True),
 }
 _ALIASES = {
     "normal": "gaussian",
     "studentt": "t",
+    "tfamily": "t",
+    "bernoulli": "binomial",
     "negbin": "negativebinomial",
     "nbinom2": "negativebinomial",
-    "zip": "zero_inflated_poisson",
-    "zinb": "zero_inflated_negativebinomial",
+    "zigamma": "gamma",
+    "betafamily": "beta",
     "cumulative": "ordinal",
 }
+_SHORT = {"zip": f"{INFLATED}poisson", "zinb": f"{INFLATED}negativebinomial"}
 
 
-def choose(family: str, link: str | None) -> tuple[Likelihood, Link]:
-    """Look up a family and its link. Case and punctuation do not matter."""
-    name = ({_bare(name): name for name in _LIKELIHOODS} | _ALIASES).get(_bare(family))
-    if name is None:
-        raise DataError(f"Unknown family {family!r}. Choose from: {', '.join(_LIKELIHOODS)}.")
-    links = _LIKELIHOODS[name].links
+@dataclass(frozen=True)
+class Family:
+    """A likelihood, its link, and its treatment of zeros."""
+
+    base: str
+    link_name: str
+    zeros: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.zeros + self.base
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return _LIKELIHOODS[self.base]
+
+    @property
+    def link(self) -> Link:
+        return _LINKS[self.link_name]
+
+    @property
+    def exists(self) -> bool:
+        return self.zeros in ("", *self.likelihood.zeros) and self.link_name in self.likelihood.links
+
+    def with_ziformula(self) -> "Family":
+        """As in glmmTMB: a law that has zeros of its own is inflated, and any other gets a hurdle."""
+        if not self.likelihood.zeros:
+            takers = ", ".join(name for name, likelihood in _LIKELIHOODS.items() if likelihood.zeros)
+            raise DataError(f"The {self.name} family takes no ziformula. These do: {takers}.")
+        return dataclasses.replace(
+            self, zeros=HURDLE if self.zeros == TRUNCATED else self.zeros or self.likelihood.zeros[0]
+        )
+
+    def response(self, node: Node, columns: Columns, weights: Weights | None) -> Response:
+        likelihood = self.likelihood
+        if weights is None:
+            positive_part = self.zeros and likelihood.read is responses.positive
+            response = (responses.positive_or_zero if positive_part else likelihood.read)(node, columns)
+        elif likelihood.read_weighted:
+            response = likelihood.read_weighted(node, columns, weights)
+        else:
+            raise DataError(
+                f"The {self.name} family takes no weights: they are precisions for gaussian and t, and trials for "
+                "binomial and betabinomial. For an exposure write offset(log(t)), and for frequencies repeat the rows."
+            )
+        several = response.trials is not None and response.trials.max() > 1
+        if likelihood.read is responses.successes and not several and (self.zeros or likelihood.has_dispersion):
+            raise DataError(
+                f"The {self.name} family needs several trials in a row. Write cbind(successes, failures), or give a "
+                "proportion with the trials as weights."
+            )
+        if self.zeros == TRUNCATED:
+            responses.require_no_zeros(response, node, columns)
+        elif self.zeros == HURDLE and response.values.all():
+            raise DataError(f"`{node.text}` is never zero, so it has no hurdle. Counts can take a truncated family.")
+        return response
+
+    def law(self, eta: Any, response: Response, spread: Spread, psi: Callable[[], Any]) -> Any:
+        """The distribution of the rows. `psi` makes the chance that a row is not one of the further zeros."""
+        law = self.likelihood.build(eta, self.link, response, spread)
+        if self.zeros == INFLATED:
+            return laws.inflated(law, psi())
+        if self.zeros and self.base == "gamma":
+            shape, scale = law.owner.op.dist_params(law.owner)
+            return pm.HurdleGamma.dist(psi(), alpha=shape, beta=1 / scale)
+        return laws.truncated(law, psi() if self.zeros == HURDLE else None) if self.zeros else law
+
+
+def choose(family: str, link: str | None) -> Family:
+    """Look up a family and its link, by our names or glmmTMB's. Case and punctuation do not matter."""
+    wanted = _bare(_SHORT.get(_bare(family), family))
+    zeros = next((prefix for prefix in (INFLATED, TRUNCATED, HURDLE) if wanted.startswith(_bare(prefix))), "")
+    base = wanted.removeprefix(_bare(zeros))
+    base = _ALIASES.get(base, base)
+    if base not in _LIKELIHOODS or zeros not in ("", *_LIKELIHOODS[base].zeros):
+        raise DataError(
+            f"Unknown family {family!r}. Choose from: bernoulli, {', '.join(_LIKELIHOODS)}. Those for counts may have "
+            f"{INFLATED}, {TRUNCATED} or {HURDLE} in front."
+        )
+    links = _LIKELIHOODS[base].links
     if link is not None and _bare(link) not in links:
-        raise DataError(f"The {name} family has no link {link!r}. Choose from: {', '.join(links)}.")
-    return _LIKELIHOODS[name], _LINKS[links[0] if link is None else _bare(link)]
+        raise DataError(f"The {family} family has no link {link!r}. Choose from: {', '.join(links)}.")
+    return Family(base, links[0] if link is None else _bare(link), zeros)
 
 
 def _bare(name: object) -> str:

@@ -18,7 +18,7 @@ import pymc as pm
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.inputs.columns import Columns
 from pmcheck.inputs.terms import expand
-from pmcheck.inputs.written import WRITTEN, Centring, Written, describe
+from pmcheck.inputs.written import WRITTEN, Centring, FormulaText, Written, describe
 
 _SMOOTH = re.compile(r"hsgp\(\s*(\w+)[^()]*\)")
 """Bambi's smooth term, and its first covariate, which the causes try like any other."""
@@ -76,7 +76,7 @@ def _from_bambi(model: Any) -> tuple[pm.Model, str | None]:
         warnings.simplefilter("ignore")
         text, n_smooth = _SMOOTH.subn(r"\1", model.formula.main)
         parsed = expand(text, model.data.columns)
-        written = describe(text, parsed, Columns(model.data, parsed.columns()), is_bambi=True)
+        written = describe(FormulaText(text, is_bambi=True), parsed, Columns(model.data, parsed.columns()))
         written = dataclasses.replace(written, formula=None) if n_smooth else written
     WRITTEN[model.backend.model] = dataclasses.replace(written, centring=_centring(model))
     response = model.response_term if hasattr(model, "response_term") else model.response_component.term

@@ -1,5 +1,6 @@
 """The left side of a formula: reading the response, and refusing values that its family cannot have."""
 
+import dataclasses
 import re
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from pmcheck.errors import DataError
 from pmcheck.inputs.columns import Columns, Factor
 from pmcheck.inputs.expressions import evaluate, evaluate_labels, evaluate_numbers
 from pmcheck.inputs.syntax import Node
+from pmcheck.limits import MAX_CATEGORIES
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,53 @@ class Response:
     name: str
     values: np.ndarray
     trials: np.ndarray | None = None
+    precisions: np.ndarray | None = None
+    """Each row's variance is inversely proportional to these."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A positive number for each row. `node` names them, and computes them unless they were given as numbers."""
+
+    node: Node
+    values: np.ndarray
+
+
+def with_precisions(node: Node, columns: Columns, weights: Weights) -> Response:
+    return dataclasses.replace(real(node, columns), precisions=weights.values)
+
+
+def shares_of_trials(node: Node, columns: Columns, weights: Weights) -> Response:
+    """A proportion of successes, with the numbers of trials as its weights."""
+    if node.is_call("cbind"):
+        raise DataError(f"`{node.text}` already gives the numbers of trials, so it takes no weights.")
+    trials = _counts(weights.values, weights.node, columns)
+    if (trials == 1).all():
+        return successes(node, columns)
+    shares = None if isinstance(evaluate(node, columns), Factor) else real(node, columns).values
+    if shares is None or np.isin(shares, (0, 1)).all():
+        raise DataError(
+            f"`{node.text}` has only two values, so `{weights.node.text}` seems to count repeated rows, or to weight "
+            "a survey. Binomial weights are the trials behind a proportion. Repeat the rows, or add them up for "
+            "cbind(successes, failures)."
+        )
+    won = np.round(shares * trials)
+    _require((shares >= 0) & (shares <= 1), shares, node, "be a proportion, since it has weights", columns)
+    rounding = 0.5 * 10.0 ** -next(d for d in range(2, 9) if d == 8 or np.allclose(shares, shares.round(d), 0, 1e-12))
+    whole = (np.abs(won / trials - shares) <= 1.001 * rounding + 1e-7) & (np.abs(won - shares * trials) < 0.5)
+    product = dataclasses.replace(node, text=f"{node.text} * {weights.node.text}")
+    _require(whole, shares * trials, product, "be a whole number of successes", columns)
+    return Response(node.text, won.astype(np.int64), trials)
+
+
+def require_no_zeros(response: Response, node: Node, columns: Columns) -> None:
+    _require(response.values > 0, response.values, node, "be above zero, unless there is a ziformula", columns)
+
+
+def positive_or_zero(node: Node, columns: Columns) -> Response:
+    response = real(node, columns)
+    _require(response.values >= 0, response.values, node, "be positive or zero", columns)
+    return response
 
 
 def real(node: Node, columns: Columns) -> Response:
@@ -53,7 +102,10 @@ def successes(node: Node, columns: Columns) -> Response:
     value = evaluate(node, columns)
     if not isinstance(value, Factor):
         values = real(node, columns).values
-        rule = "be 0 or 1 (for counts write cbind(successes, failures), and for two other codes factor())"
+        rule = (
+            "be 0 or 1 (for counts write cbind(successes, failures), for proportions give the trials as weights, and "
+            "for two other codes write factor())"
+        )
         _require((values == 0) | (values == 1), values, node, rule, columns)
         return Response(node.text, values.astype(np.int64))
     if len(value.levels) == 1:
@@ -78,8 +130,8 @@ def grade(node: Node, columns: Columns) -> Response:
     in_order = numbered and labels.levels == sorted(labels.levels, key=float)
     if isinstance(value, Factor) and not (labels.ordered or in_order or len(labels.levels) == 2):
         raise DataError(f"The order of `{node.text}` is unknown. Use numbers, or an ordered pandas Categorical.")
-    if len(labels.levels) > 100:
-        raise DataError(f"`{node.text}` has {len(labels.levels):,} grades, and the limit is 100.")
+    if len(labels.levels) > MAX_CATEGORIES:
+        raise DataError(f"`{node.text}` has {len(labels.levels):,} grades, and the limit is {MAX_CATEGORIES}.")
     return Response(node.text, labels.codes.astype(np.int64))
 
 

@@ -11,11 +11,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pmcheck.errors import DataError
-
-# Far beyond any real formula, and low enough that walking the tree stays within Python's limit on recursion.
-MAX_LENGTH = 5_000
-MAX_CHAIN = 300
-MAX_NESTING = 50
+from pmcheck.limits import MAX_CHAIN, MAX_LENGTH, MAX_NESTING
 
 ROW_NAMES = "column 1"
 """What `read_table` calls R's row names, which have no heading."""
@@ -31,6 +27,7 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+_PIECE = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|.""", re.DOTALL)
 _PRECEDENCE = {
     **{"~": 1, "|": 2, "||": 2, "&": 3},
     **dict.fromkeys(["==", "!=", "<", "<=", ">", ">="], 5),
@@ -59,6 +56,19 @@ class Node:
     def is_call(self, *functions: str) -> bool:
         return self.kind == "call" and self.head in functions
 
+    @property
+    def source(self) -> str:
+        """The text with the backticks that it needs in a formula."""
+        if self.kind == "name":
+            return quoted(self.head)
+        text = self.text
+        end = len(text)
+        for arg in reversed(self.args):
+            start = text.rindex(arg.text, 0, end)
+            text = text[:start] + arg.source + text[start + len(arg.text) :]
+            end = start
+        return text
+
     def names(self) -> Iterator[str]:
         """The columns that this piece mentions."""
         if self.kind == "name":
@@ -67,13 +77,35 @@ class Node:
             yield from arg.names()
 
 
-def parse(formula: str) -> Node:
-    """The syntax tree of ``formula``."""
+def quoted(name: str) -> str:
+    """A column's name as a formula spells it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+
+
+def require_text(formula: object) -> str:
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text such as 'y ~ x + (1 | id)', not {type(formula).__name__}.")
     if len(formula) > MAX_LENGTH:
         raise DataError(f"The formula is too long: {len(formula):,} characters, and the limit is {MAX_LENGTH:,}.")
-    parser = _Parser(formula)
+    return formula
+
+
+def split(text: str, mark: str) -> list[str]:
+    """Split at a mark wherever it stands outside brackets and quotes."""
+    parts = [""]
+    depth = 0
+    for piece in _PIECE.findall(text):
+        depth += (piece == "(") - (piece == ")")
+        if piece == mark and not depth:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return [part.strip() for part in parts]
+
+
+def parse(formula: str) -> Node:
+    """The syntax tree of ``formula``."""
+    parser = _Parser(require_text(formula))
     tree = parser.expression()
     if parser.token.kind != "end":
         raise parser.unexpected("an operator")
@@ -96,9 +128,10 @@ def spelled_out(formula: str, header: Sequence[str]) -> str:
     tokens = list(_TOKEN.finditer(formula))
     if "." not in header:
         others = [name for name in header if name not in set(response.names()) and name != ROW_NAMES]
-        names = [name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`" for name in others]
         for dot in reversed([token for token in tokens if token["name"] == "."]):
-            formula = f"{formula[: dot.start('name')]}({' + '.join(names) or 1}){formula[dot.end() :]}"
+            if len(others) > MAX_CHAIN:
+                raise DataError(f"`.` stands for {len(others):,} columns, and the limit is {MAX_CHAIN}.")
+            formula = f"{formula[: dot.start('name')]}({' + '.join(map(quoted, others)) or 1}){formula[dot.end() :]}"
     if right.is_infix("|", "||") and not right.args[0].is_infix("+"):  # in `x + 1 | g` the brackets were forgotten
         end = next(token.end() for token in tokens if token["symbol"] == "~")
         formula = f"{formula[:end]} ({formula[end:].strip()})"
@@ -146,7 +179,7 @@ class _Parser:
     def expression(self, above: int = 0) -> Node:
         self.nesting += 1
         if self.nesting > MAX_NESTING:
-            raise DataError(f"The formula is nested more than {MAX_NESTING} levels deep.")
+            raise DataError(f"The formula is nested more than {MAX_NESTING} levels deep, which is the limit.")
         left = self.operand()
         while self.token.kind == "symbol" and _PRECEDENCE.get(self.token.text, 0) > above:
             operator = self.tokens.pop().text
@@ -192,5 +225,5 @@ class _Parser:
 def _branch(kind: str, head: str, text: str, *args: Node) -> Node:
     depth = 1 + max(arg.depth for arg in args)
     if depth > MAX_CHAIN:
-        raise DataError(f"The formula is too long: it chains more than {MAX_CHAIN} operators.")
+        raise DataError(f"The formula is too long: it chains more than {MAX_CHAIN} operators, which is the limit.")
     return Node(kind, head, text, args, depth)

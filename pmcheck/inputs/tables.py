@@ -17,8 +17,7 @@ from pmcheck.errors import DataError, PmcheckError
 from pmcheck.inputs.cells import typed_table
 from pmcheck.inputs.decoding import decode
 from pmcheck.inputs.layout import find_table, split
-
-MAX_BYTES = 2**30
+from pmcheck.limits import MAX_BYTES
 
 _COMPRESSED: dict[str, Callable[..., io.BufferedIOBase]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _TYPED: dict[str, Callable[[Path], pd.DataFrame]] = {

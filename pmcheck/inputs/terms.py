@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 
 from pmcheck.errors import DataError
 from pmcheck.inputs.syntax import Node, parse, with_constants
-
-MAX_TERMS = 1_000
+from pmcheck.limits import MAX_COLUMNS
 
 Term = tuple[Node, ...]
 """The variables of an interaction, in the order in which the formula first mentions them."""
@@ -33,39 +32,84 @@ class RandomTerm:
 
 
 @dataclass(frozen=True)
-class Formula:
-    """A formula with its shorthand written out."""
+class Side:
+    """The right side of a formula, with its shorthand written out."""
 
-    response: Node
     fixed: Predictor
     offsets: tuple[Node, ...]
     random: tuple[RandomTerm, ...]
 
+    def variables(self) -> list[Node]:
+        """Those of the fixed terms and the random slopes."""
+        predictors = [self.fixed, *(term.predictor for term in self.random)]
+        return [variable for predictor in predictors for variable in predictor.variables()]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A response, and the terms of its mean, its dispersion and its zeros."""
+
+    response: Node
+    mean: Side
+    dispersion: Side | None = None
+    zeros: Side | None = None
+
+    def _sides(self) -> list[Side]:
+        return [side for side in (self.mean, self.dispersion, self.zeros) if side]
+
+    def variables(self) -> list[Node]:
+        return [variable for side in self._sides() for variable in side.variables()]
+
     def covariates(self) -> list[str]:
         """The columns behind the fixed terms and the random slopes."""
-        predictors = [self.fixed, *(term.predictor for term in self.random)]
-        return _names(variable for predictor in predictors for variable in predictor.variables())
+        return _names(self.variables())
 
     def columns(self) -> list[str]:
         """Every column in use."""
-        groups = [variable for term in self.random for variable in term.group]
-        return list(dict.fromkeys([*self.response.names(), *self.covariates(), *_names([*self.offsets, *groups])]))
+        offsets = [offset for side in self._sides() for offset in side.offsets]
+        groups = [variable for side in self._sides() for term in side.random for variable in term.group]
+        return _names([self.response, *self.variables(), *offsets, *groups])
 
 
-def expand(formula: str, header: Container[str] = ()) -> Formula:
-    """Read a formula in lme4's notation. `pi` is the number, unless the table's `header` has it."""
-    tree = with_constants(parse(formula), {} if "pi" in header else {"pi": math.pi})
+def expression(text: str, header: Container[str]) -> Node:
+    """`pi` is the number, unless the table's `header` has it."""
+    return with_constants(parse(text), {} if "pi" in header else {"pi": math.pi})
+
+
+def _side(node: Node) -> Side:
+    algebra = _Algebra(outermost=True)
+    fixed = algebra.predictor(node)
+    return Side(fixed, tuple(algebra.offsets), tuple(term for bar in algebra.bars for term in _random_terms(bar)))
+
+
+def _further_side(keyword: str, text: object, header: Container[str]) -> Side | None:
+    if text is None:
+        return None
+    if not isinstance(text, str) or "~" in (right := text.strip().removeprefix("~").strip()) or not right:
+        raise DataError(f"{keyword} must be a formula without a response, such as '~ x', not {text!r:.60}.")
+    try:
+        return _side(expression(right, header))
+    except DataError as error:
+        raise DataError(f"In {keyword}: {error}") from None
+
+
+def expand(
+    formula: str, header: Container[str] = (), dispformula: str | None = None, ziformula: str | None = None
+) -> Formula:
+    """Read formulas in the notation of lme4 and glmmTMB."""
+    tree = expression(formula, header)
     if not tree.is_infix("~"):
         raise DataError("The formula needs a response and a `~`, as in 'y ~ x + (1 | id)'.")
     response, right = tree.args
-    algebra = _Algebra(outermost=True)
-    fixed = algebra.predictor(right)
-    random = [term for bar in algebra.bars for term in _random_terms(bar)]
-    if not random:
+    mean = _side(right)
+    if not mean.random:
         raise DataError("The formula has no random effects to check. Add a term such as (1 | id).")
-    if response in fixed.variables():
+    dispersion = _further_side("dispformula", dispformula, header)
+    zeros = _further_side("ziformula", ziformula, header)
+    further = _names(variable for side in (dispersion, zeros) if side for variable in side.variables())
+    if response in mean.fixed.variables() or (response.kind == "name" and response.head in further):
         raise DataError(f"`{response.text}` is on both sides of the formula.")
-    return Formula(response, fixed, tuple(algebra.offsets), tuple(random))
+    return Formula(response, mean, dispersion, None if zeros == Side(Predictor(False, ()), (), ()) else zeros)
 
 
 def label(term: Term) -> str:
@@ -152,8 +196,8 @@ def _unique(terms: Iterable[frozenset[Node]]) -> list[frozenset[Node]]:
     found: dict[frozenset[Node], None] = {}
     for term in terms:
         found[term] = None
-        if len(found) > MAX_TERMS:
-            raise DataError(f"The formula expands to more than {MAX_TERMS:,} terms, which is the limit.")
+        if len(found) > MAX_COLUMNS:
+            raise DataError(f"The formula expands to more than {MAX_COLUMNS:,} terms, which is the limit.")
     return list(found)
 
 

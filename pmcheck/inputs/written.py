@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import re
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -12,31 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmcheck.inputs.arguments import joined
 from pmcheck.inputs.columns import Columns, Factor
 from pmcheck.inputs.expressions import evaluate
-from pmcheck.inputs.syntax import Node
+from pmcheck.inputs.likelihoods import Family
+from pmcheck.inputs.responses import Weights
+from pmcheck.inputs.syntax import Node, quoted, split
 from pmcheck.inputs.terms import Formula
-
-_PIECE = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|.""", re.DOTALL)
-_PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
-
-
-def _split(text: str, mark: str) -> list[str]:
-    """Split at a mark wherever it stands outside brackets and quotes."""
-    parts = [""]
-    depth = 0
-    for piece in _PIECE.findall(text):
-        depth += (piece == "(") - (piece == ")")
-        if piece == mark and not depth:
-            parts.append("")
-        else:
-            parts[-1] += piece
-    return [part.strip() for part in parts]
 
 
 def _bar(term: str) -> list[str]:
     """The effects and the grouping of `(a | g)`, with an empty part between them for `||`. Empty for other terms."""
-    parts = _split(term[1:-1], "|") if term.startswith("(") and term.endswith(")") else []
+    parts = split(term[1:-1], "|") if term.startswith("(") and term.endswith(")") else []
     return parts if len(parts) > 1 else []
 
 
@@ -46,18 +32,67 @@ class FormulaText:
 
     text: str
     is_bambi: bool = False
-    calls: frozenset[str] = frozenset()
-    """The covariates that are expressions, such as `log(dose)`, and not columns."""
+    calls: tuple[tuple[str, str], ...] = ()
+    """The name and the spelling of each covariate that is an expression, such as `log(dose)`, and not a column."""
     offsets: tuple[str, ...] = ()
+    family: Family | None = None
+    dispformula: str | None = None
+    stated: tuple[tuple[str, str], ...] = ()
+    """The arguments that follow the formula in its text: those that the user wrote there, and any that have changed."""
+    has_further_effects: bool = False
+    """Whether the dispersion or the zeros have random effects, which no formula can correlate with the mean's."""
+    log_precisions: tuple[str, np.ndarray] | None = field(default=None, compare=False)
+    """A name for the logarithm of the weights of normal or t rows, and its values."""
+
+    @property
+    def whole(self) -> str:
+        """What to put in the place of the user's formula."""
+        return joined(self.text, dict(self.stated))
 
     def spelled(self, name: str) -> str:
-        return name if name in self.calls or _PLAIN_NAME.fullmatch(name) else f"`{name}`"
+        return dict(self.calls).get(name, quoted(name))
+
+    def _stating(self, **arguments: str) -> FormulaText:
+        return dataclasses.replace(self, stated=tuple((dict(self.stated) | arguments).items()))
+
+    def with_family(self, base: str | None = None, zeros: str | None = None) -> FormulaText | None:
+        """Another likelihood, or another treatment of zeros. Bambi takes its family apart from the formula."""
+        if self.family is None:
+            return self
+        family = Family(base or self.family.base, self.family.link_name, zeros or self.family.zeros)
+        if not family.exists:
+            return None
+        link = {} if family.link_name == family.likelihood.links[0] else {"link": family.link_name}
+        return dataclasses.replace(self, family=family)._stating(family=family.name, **link)
+
+    def with_inflation(self) -> FormulaText:
+        """The same share of further zeros in every row."""
+        if self.family is None:
+            return self
+        return dataclasses.replace(self, family=self.family.with_ziformula())._stating(ziformula="~ 1")
+
+    def with_dispersion(self, term: str) -> FormulaText | None:
+        """One more term in the dispformula."""
+        if self.family is None:
+            return None
+        own = (self.dispformula or "1").strip().removeprefix("~").strip()
+        text = f"~ {term}" if own == "1" else f"~ {own} + {term}"
+        further = self.has_further_effects or bool(_bar(term))
+        return dataclasses.replace(self, dispformula=text, has_further_effects=further)._stating(dispformula=text)
+
+    def with_precisions(self, weights: Weights | None, given: Node) -> FormulaText:
+        """Remember the weights, so that a check can try them. No formula spells those `given` as numbers."""
+        if weights is None:
+            return self
+        name = f"log({weights.node.text})"
+        spelling = "" if weights.node is given else f"log({weights.node.source})"
+        return dataclasses.replace(self, calls=((name, spelling),), log_precisions=(name, np.log(weights.values)))
 
     def _terms(self) -> list[str]:
-        return _split(_split(self.text, "~")[1], "+")
+        return split(split(self.text, "~")[1], "+")
 
     def _with(self, terms: list[str]) -> FormulaText:
-        return dataclasses.replace(self, text=f"{_split(self.text, '~')[0]} ~ {' + '.join(terms)}")
+        return dataclasses.replace(self, text=f"{split(self.text, '~')[0]} ~ {' + '.join(terms)}")
 
     def with_terms(self, *added: str, without: str | None = None) -> FormulaText | None:
         """More fixed terms, placed before the random ones."""
@@ -73,26 +108,26 @@ class FormulaText:
         """The terms, with `(1 | a/b)` written as `(1 | a) + (1 | a:b)`."""
         terms = []
         for term in self._terms():
-            nest = _split(_bar(term)[-1], "/") if _bar(term) else []
+            nest = split(_bar(term)[-1], "/") if _bar(term) else []
             head = term[: term.rindex("|") + 1] if len(nest) > 1 else ""
             terms += [f"{head} {':'.join(nest[: k + 1])})" for k in range(len(nest))] if head else [term]
         return terms
 
     def _bars_of(self, grouping: str) -> list[int]:
         """Which of those terms have this grouping. The only one has it, under whatever name."""
-        bars = {k: _split(_bar(term)[-1], ":") for k, term in enumerate(self._unnested()) if _bar(term)}
+        bars = {k: split(_bar(term)[-1], ":") for k, term in enumerate(self._unnested()) if _bar(term)}
         if len({tuple(parts) for parts in bars.values()}) == 1:
             return list(bars)
         return [k for k, parts in bars.items() if sorted(p.strip("`") for p in parts) == sorted(grouping.split(":"))]
 
     def grouping(self, name: str) -> list[str]:
         """The columns that make a grouping, as the formula spells them. Empty if it has no such grouping."""
-        return next((_split(_bar(self._unnested()[k])[-1], ":") for k in self._bars_of(name)), [])
+        return next((split(_bar(self._unnested()[k])[-1], ":") for k in self._bars_of(name)), [])
 
     def _with_effects(self, grouping: str, change: Callable[[str, bool], str | None]) -> FormulaText | None:
         """`change` gets the effects of the grouping's one term, and whether they are independent."""
         bars = self._bars_of(grouping)
-        if len(bars) != 1 or self.is_bambi:  # Bambi's effects are always independent
+        if len(bars) != 1 or self.is_bambi or self.has_further_effects:  # Bambi's effects are always independent
             return None
         terms = self._unnested()
         effects, *double, group = _bar(terms[bars[0]])
@@ -150,6 +185,8 @@ class Written:
     omitted: dict[str, np.ndarray | Factor] = field(default_factory=dict)
     """Likewise, for factors that could be groupings."""
     centring: Centring = field(default_factory=dict)
+    renamed: dict[str, str] = field(default_factory=dict)
+    """The user's name for each grouping whose dimension has another."""
 
 
 WRITTEN: weakref.WeakKeyDictionary[Any, Written] = weakref.WeakKeyDictionary()
@@ -158,9 +195,8 @@ WRITTEN: weakref.WeakKeyDictionary[Any, Written] = weakref.WeakKeyDictionary()
 
 def _covariates(parsed: Formula, columns: Columns) -> Iterator[tuple[Node | str, np.ndarray | Factor]]:
     """One for each column, in the formula's first form of it: `x` stands for `I(x^2)` and `poly(x, 2)` too."""
-    predictors = [parsed.fixed, *(term.predictor for term in parsed.random)]
     forms: dict[frozenset[str], list[Node]] = {}
-    for variable in (variable for predictor in predictors for variable in predictor.variables()):
+    for variable in parsed.variables():
         if not variable.is_call("ave"):
             forms.setdefault(frozenset(variable.names()), []).append(variable)
     for names, variables in forms.items():
@@ -172,10 +208,14 @@ def _covariates(parsed: Formula, columns: Columns) -> Iterator[tuple[Node | str,
             yield min(names), columns.numbers(min(names))
 
 
-def describe(text: str, parsed: Formula, columns: Columns, is_bambi: bool = False) -> Written:
+def describe(text: FormulaText, parsed: Formula, columns: Columns, renamed: dict[str, str] | None = None) -> Written:
     found = dict(_covariates(parsed, columns))
-    calls = frozenset(key.text for key in found if isinstance(key, Node) and key.kind == "call")
+    calls = [(key.text, key.source) for key in found if isinstance(key, Node) and key.kind == "call"]
     covariates = {key.text if isinstance(key, Node) else key: value for key, value in found.items()}
-    offsets = tuple(offset.args[0].text for offset in parsed.offsets)
-    spellable = not ((calls or offsets) and "`" in text)  # a call's text has lost the backticks inside it
-    return Written(covariates, columns.index, FormulaText(text, is_bambi, calls, offsets) if spellable else None)
+    text = dataclasses.replace(
+        text,
+        calls=(*text.calls, *calls),
+        offsets=tuple(offset.args[0].source for offset in parsed.mean.offsets),
+        has_further_effects=any(side and side.random for side in (parsed.dispersion, parsed.zeros)),
+    )
+    return Written(covariates, columns.index, text, renamed=renamed or {})

@@ -24,9 +24,8 @@ from pmcheck.integration.sample import Sample
 from pmcheck.integration.sparse import Blocks, Factor, Pattern
 from pmcheck.integration.tails import Tails
 from pmcheck.kernels.native import padded
+from pmcheck.limits import MAX_CROSSED
 
-MAX_DENSE = 8000
-"""The most latents in the factor's dense block, which then takes half a gigabyte."""
 ALL_SPARSE = 400
 """A crossed model with no more latents than this is too small to gain from a dense block."""
 MODE_TOLERANCE = 1e-11
@@ -146,11 +145,11 @@ class Laplace(Integrator):
         if hierarchy.structure == "crossed" and np.bincount(units).max() > ALL_SPARSE:
             leading = int((levels[latents] == levels[latents].min()).sum())
             n_sparse = leading if leading < len(keys) else 0
-            if len(keys) - n_sparse > MAX_DENSE:
+            if len(keys) - n_sparse > MAX_CROSSED:
                 raise UnsupportedModelError(
                     f"The crossed effects {', '.join(f'`{e.name}`' for e in hierarchy.effects)} "
                     f"have {len(keys) - n_sparse} "
-                    f"elements besides those of the largest grouping. The limit is {MAX_DENSE}."
+                    f"elements besides those of the largest grouping. The limit is {MAX_CROSSED}."
                 )
         position = np.argsort(order)[inverse.reshape(index.shape)]
         return Layout(position, units[order], latents[order], Pattern(position, len(keys), n_sparse))

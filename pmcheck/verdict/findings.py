@@ -45,7 +45,9 @@ class Finding:
     gain : float
         What its wider model adds to the log-likelihood; NaN if that was not fitted.
     formula : str or None
-        The wider model, if the user's came from a formula and a change to that formula can say it.
+        The wider model, if the user's came from a formula and a change to that formula can say it. It takes
+        the place of that formula in the same call or command. A change of family, or of the formula for the
+        dispersion, follows after a comma.
 
     Examples
     --------
@@ -135,7 +137,7 @@ def finding(one: Weighed, widener: Widener, found: Calibration) -> Finding:
     size = one.size
     written = rival.hierarchy.formula
     wider = written and rival.reword(written)
-    formula = wider.text if wider and wider != written else None
+    formula = wider.whole if wider and wider != written else None
     sources = [
         found.outcomes[name] for name in (one.cause.name, *one.cause.seconded_by(found.fit)) if name in found.outcomes
     ]

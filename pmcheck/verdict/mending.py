@@ -41,7 +41,8 @@ class Mending:
     report : Report
         Of the last model.
     formula : str or None
-        Of the last model, if one can say its mean and its effects. A change of likelihood is in `findings`.
+        Of the last model, if one can say it, in the form of `Finding.formula`. Another law for the effects is in
+        `findings`.
     stopped : str
         Why there is no further step.
 
@@ -240,4 +241,5 @@ def mend(
             formula = fit.hierarchy.formula
     steps = pd.DataFrame(rows, columns=["kind", "covariate", "grouping", "loglik", "p_value"], dtype=object)
     steps = steps.astype({"loglik": float, "p_value": float}).rename_axis("step")
-    return Mending(steps, taken, report, formula.text if formula else None, _why_stopped(report, len(taken), max_steps))
+    stopped = _why_stopped(report, len(taken), max_steps)
+    return Mending(steps, taken, report, formula.whole if formula else None, stopped)

@@ -91,7 +91,8 @@ def test_another_likelihood_is_the_one_that_the_advice_names(quick_check, family
     strengths = {"dispersion": 0.7} | {fault: strength} if family == "negativebinomial" else {fault: strength}
     design, y = simulated("gaussian" if family == "gaussian" else "poisson", strengths, faults.trial, 150)
     first, wider = mended(quick_check, trial_fit(design, y, family), fault)
-    assert f'family="{wider_family}"' in first.advice and first.formula is None
+    change = "ziformula = ~ 1" if fault == "zeros" else f"family = {wider_family}"
+    assert first.advice.endswith(f"y ~ group + w + t + x + (1 | id), {change}")
     assert wider.loglik == pytest.approx(trial_fit(design, y, wider_family).loglik, abs=0.01)
 
 

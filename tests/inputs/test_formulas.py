@@ -246,11 +246,11 @@ def changed(column, value):
         ("y ~ x * (1 | g)", DATA, "gaussian", "term of its own"),
         ("y ~ (1 | a + b)", DATA, "gaussian", "not a grouping"),
         ("y ~ eval('1') + (1 | g)", DATA, "gaussian", r"eval\(\) cannot be used"),
-        ("y ~ factor(x):factor(w) + (1 | g)", DATA, "gaussian", "2,304 columns"),
+        ("y ~ factor(x):factor(w) + (1 | g)", DATA, "gaussian", "2,305 columns"),
         pytest.param("y ~ " + "x + " * 5000 + "(1 | g)", DATA, "gaussian", "too long", id="long"),
         pytest.param("y ~ " + "x + " * 1000 + "(1 | g)", DATA, "gaussian", "too long", id="chained"),
         pytest.param("y ~ " + "(" * 900 + "x" + ")" * 900, DATA, "gaussian", "nested", id="deep"),
-        pytest.param("y ~ " + "*".join(f"x{i}" for i in range(40)), DATA, "gaussian", "1,000 terms", id="wide"),
+        pytest.param("y ~ " + "*".join(f"x{i}" for i in range(40)), DATA, "gaussian", "400 terms", id="wide"),
     ],
 )
 def test_refusals_name_the_cause(formula, data, family, message):
