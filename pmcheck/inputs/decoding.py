@@ -31,7 +31,9 @@ def decode(raw: bytes, encoding: str | None) -> str:
             raise DataError(f"The file is not valid {encoding}: {error}.") from None
         text = _guess(raw)
     if "\0" in text:
-        raise DataError("The file is not a text table. Other formats are recognised by their extension.")
+        raise DataError(
+            "The file is not a text table. Other formats are known by their extension, and text may need encoding=."
+        )
     return text.replace("\ufeff", "").removesuffix("\x1a")
 
 
@@ -54,7 +56,10 @@ def _guess(raw: bytes) -> str:
     invalid = lenient.count("\ufffd")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > invalid:
         line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
-        raise DataError(f"The file is UTF-8 except for a damaged character on line {line}. Type that cell again.")
+        raise DataError(
+            f"The file is UTF-8 except for a damaged character on line {line}. Type that cell again, or if the file "
+            "has another encoding give read_table() its name as encoding=."
+        )
     encoding = _code_page(b"\n".join([line for line in raw.splitlines() if not line.isascii()][:500]))
     try:
         text = raw.decode(encoding)
@@ -64,7 +69,7 @@ def _guess(raw: bytes) -> str:
     example = next(line for line in text.split("\n") if not line.isascii()).strip()[:60]
     message = (
         f"The file is not UTF-8 and was read as {encoding}, as in {example!r}. "
-        "If that looks wrong, save it as UTF-8 or give read_table() its encoding."
+        "If that looks wrong, save it as UTF-8 or give read_table() its name as encoding=."
     )
     warnings.warn(message, DataWarning, stacklevel=2)
     return text

@@ -1,5 +1,6 @@
 """Finding the table in a text file or a sheet: its separator, its header and its rows."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -28,19 +29,60 @@ _MOST_LINES = 0.5
 def split(text: str) -> tuple[list[Row], str]:
     """The rows of a delimited text that are not blank, and its separator."""
     if declared := re.match(r'"?sep=([,;\t|])"?(?=[\r\n])', text):
-        return list(_rows(text[declared.end() :], declared[1])), declared[1]
-    scores = {separator: _regularity(text[:_SAMPLE_CHARACTERS], separator) for separator in "\t;,|"}
-    separator = max(scores, key=scores.__getitem__)
-    if scores[separator] < _MOST_LINES < _regularity(text[:_SAMPLE_CHARACTERS], " "):
-        separator = " "
-    return list(_rows(text, separator)), separator
+        return _unescaped_rows(text[declared.end() :], declared[1]), declared[1]
+    separator = _separator(text[:_SAMPLE_CHARACTERS])
+    return _unescaped_rows(text, separator), separator
+
+
+def _separator(text: str) -> str:
+    """The likeliest one, unless it fails on some line and another splits every line evenly, the first included."""
+    samples = {separator: _sample(text, separator) for separator in "\t;,| "}
+    scores = {separator: _regularity(rows, separator) for separator, rows in samples.items()}
+    likeliest = max("\t;,|", key=scores.__getitem__)
+    if scores[likeliest] < _MOST_LINES < scores[" "]:
+        return " "
+    if _is_even(samples[likeliest]):
+        return likeliest
+    numbers = {separator: sum(map(looks_like_number, itertools.chain(*rows))) for separator, rows in samples.items()}
+    even = next((s for s in "\t;,|" if _is_even(samples[s]) and numbers[s] >= numbers[likeliest]), None)
+    # Spaces can split any text evenly by chance, so they must also set more numbers apart.
+    spaces = len(set(map(len, samples[" "][1:]))) == 1 and numbers[" "] > numbers[likeliest]
+    return even or (" " if spaces else likeliest)
+
+
+def _sample(text: str, separator: str) -> list[list[str]]:
+    """The cells of the first lines. There are none if the separator cuts through quoted text."""
+    with contextlib.suppress(DataError):
+        return [cells for _, cells in _unescaped_rows(text, separator, _SAMPLE)]
+    lenient = [cells for _, cells in itertools.islice(_rows(text, separator, strict=False), _SAMPLE)]
+    cut = sum(any(cell.count('"') % 2 for cell in cells) for cells in lenient)
+    return [] if cut > _MOST_LINES * len(lenient) else lenient
+
+
+def _is_even(rows: list[list[str]]) -> bool:
+    """Row names have no heading, so the first line may be one cell short."""
+    widths = [len(cells) for cells in rows]
+    return len(set(widths[1:])) == 1 and widths[0] > 1 and widths[1] - widths[0] in (0, 1)
+
+
+def _unescaped_rows(text: str, separator: str, most: int | None = None) -> list[Row]:
+    """R's `write.table` puts a backslash before a quotation mark. That is assumed if the rows are then more even."""
+    readings = []
+    for spelling in dict.fromkeys([text, text.replace('\\"', '""')]):
+        try:
+            readings.append(list(itertools.islice(_rows(spelling, separator), most)))
+        except DataError as error:
+            failure = error
+    if not readings:
+        raise failure
+    return max(readings, key=lambda rows: max(Counter(len(cells) for _, cells in rows).values(), default=0))
 
 
 def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
     if separator != " " and '" ' in text:  # padding after a closing quote
         text = re.sub(rf'" +(?=[{separator}\r\n]|\Z)', '"', text)
     lines = io.StringIO(text, newline=None)
-    source = map(str.strip, lines) if separator == " " else lines
+    source = (line.strip() + "\n" for line in lines) if separator == " " else lines
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
     start = 1
     try:
@@ -53,9 +95,9 @@ def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
             raise DataError(f"Line {start} cannot be read ({error}). Look for an unmatched quotation mark.") from None
 
 
-def _regularity(text: str, separator: str) -> float:
+def _regularity(rows: list[list[str]], separator: str) -> float:
     """The share of lines with the usual number of cells, where lines that ``separator`` does not split count none."""
-    widths = [len(cells) for _, cells in itertools.islice(_rows(text, separator, strict=False), _SAMPLE)]
+    widths = [len(cells) for cells in rows]
     if not any(width > 1 for width in widths):
         return 0.0
     share = Counter(width for width in widths if width > 1).most_common(1)[0][1] / len(widths)
@@ -84,7 +126,7 @@ def find_table(rows: list[Row], text: str = "") -> tuple[list[str], np.ndarray]:
     body = [row for row in body[:end] if row[1] != header]
     if not body:
         raise DataError(f"The file has a header on line {line} but no rows under it.")
-    if _has_row_names(body, len(names), text):
+    if names[0] and _has_row_names(body, len(names), text):
         names.insert(0, "")
     cells = _rectangle(body, len(names))
     used = [j for j, name in enumerate(names) if name or any(map(str.strip, cells[:, j]))]
@@ -106,7 +148,7 @@ def _has_row_names(body: list[Row], width: int, text: str) -> bool:
     )
     if only_name_is_quoted or any(cells[-1].strip() for _, cells in body):
         return True
-    if first == list(map(str, range(1, len(first) + 1))):
+    if not line.startswith('"'):
         message = (
             "Every line ends with an empty cell that has no heading, which was left out. If R's write.table wrote the "
             "file, the columns are then shifted by its row names: write it with row.names = FALSE."

@@ -1,6 +1,9 @@
 """Reading a table from a file, however it was saved."""
 
 import bz2
+import contextlib
+import dataclasses
+import functools
 import gzip
 import io
 import lzma
@@ -17,12 +20,12 @@ from pmcheck.errors import DataError, PmcheckError
 from pmcheck.inputs.cells import typed_table
 from pmcheck.inputs.decoding import decode
 from pmcheck.inputs.layout import find_table, split
-from pmcheck.limits import MAX_BYTES
+from pmcheck.limits import MAX_BYTES, MAX_ROWS
 
 _COMPRESSED: dict[str, Callable[..., io.BufferedIOBase]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _TYPED: dict[str, Callable[[Path], pd.DataFrame]] = {
-    ".parquet": pd.read_parquet,
-    ".feather": pd.read_feather,
+    ".parquet": lambda path: _arrow(pd.read_parquet, "parquet", path),
+    ".feather": lambda path: _arrow(pd.read_feather, "feather", path),
     ".dta": lambda path: _readstat("read_dta", path),
     ".sav": lambda path: _readstat("read_sav", path),
     ".zsav": lambda path: _readstat("read_sav", path),
@@ -88,16 +91,30 @@ def _read(path: Path, encoding: str | None, decimal: str | None, sheet: str | No
             return _r_table(path, sheet)
         if suffix in _TYPED:
             return _tidy(_TYPED[suffix](path))
-        raw = file.read(MAX_BYTES + 1)
-    if len(raw) > MAX_BYTES:
-        raise DataError("The file is larger than the limit of 1 GiB. Use Parquet, or pass a DataFrame.")
+        too_large = path.stat().st_size > MAX_BYTES or len(raw := file.read(MAX_BYTES + 1)) > MAX_BYTES
+    if too_large:
+        raise DataError(f"The file is larger than the limit of {MAX_BYTES >> 20:,} MiB. Use Parquet, or a DataFrame.")
     # Going by content as well covers a workbook named .csv, and the text that some programs save as .xls.
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook(raw, decimal, sheet)
     if suffix in (".xlsx", ".xlsm"):
         raise DataError("The file is not an Excel workbook, or is damaged.")
+    _require_few_rows(max(raw.count(b"\n"), raw.count(b"\r")) - 1)
     rows, separator = split(text := decode(raw, encoding))
     return typed_table(*find_table(rows, text), decimal, semicolons=separator == ";")
+
+
+def _require_few_rows(count: int | None) -> None:
+    if count and count > MAX_ROWS:
+        raise DataError(f"The table has {count:,} rows, and the limit is {MAX_ROWS:,}.")
+
+
+def _arrow(read: Callable[[Path], pd.DataFrame], kind: str, path: Path) -> pd.DataFrame:
+    import pyarrow.dataset
+
+    with contextlib.suppress(pyarrow.ArrowInvalid):  # the first version of Feather does not tell its length
+        _require_few_rows(pyarrow.dataset.dataset(path, format=kind).count_rows())
+    return read(path)
 
 
 def _workbook(raw: bytes, decimal: str | None, sheet: str | None) -> pd.DataFrame:
@@ -116,6 +133,30 @@ def _workbook(raw: bytes, decimal: str | None, sheet: str | None) -> pd.DataFram
     return typed_table(*find_table([row for row in enumerate(grid, 1) if "".join(row[1]).strip()]), decimal)
 
 
+def _r_objects(parsed: Any, convert: Callable[[Any], Any], name: str | None) -> dict[Any, Any]:
+    """By name. A workspace is a linked list, whose functions and fitted models are passed over."""
+    link = parsed.object
+    if link.info.type.name != "LIST":
+        content = convert(parsed)
+        return content if isinstance(content, dict) else {name: content}
+    objects = {}
+    while link.info.type.name == "LIST":
+        value, following = link.value
+        if value.info.type.name == "VEC" and "data.frame" in _r_classes(value, convert):
+            objects[convert(link.tag)] = convert(dataclasses.replace(parsed, object=value))
+        link = following
+    return objects
+
+
+def _r_classes(value: Any, convert: Callable[[Any], Any]) -> list[str]:
+    link = value.attributes
+    while link is not None and link.info.type.name == "LIST":
+        if convert(link.tag) == "class":
+            return list(convert(link.value[0]))
+        link = link.value[1]
+    return []
+
+
 def _r_table(path: Path, name: str | None) -> pd.DataFrame:
     """The data frame in an R file. Its factors keep the order of their levels."""
     import rdata
@@ -123,10 +164,19 @@ def _r_table(path: Path, name: str | None) -> pd.DataFrame:
     def dates(days: Any, _: Any) -> Any:
         return pd.to_datetime(np.asarray(days, dtype=float), unit="D")
 
+    def times(seconds: Any, _: Any) -> Any:
+        return pd.to_datetime(np.asarray(seconds, dtype=float), unit="s", utc=True)
+
     with warnings.catch_warnings(action="ignore"):  # of classes that it does not know, such as a tibble's
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates}
-        content = rdata.conversion.convert(rdata.parser.parse_file(path), classes, default_encoding="utf-8")
-    objects = content if isinstance(content, dict) else {name: content}
+        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates, "POSIXct": times}
+        convert = functools.partial(rdata.conversion.convert, constructor_dict=classes, default_encoding="utf-8")
+        try:
+            objects = _r_objects(rdata.parser.parse_file(path), convert, name)
+        except (NotImplementedError, AssertionError):
+            raise DataError(
+                "The file is damaged, or holds an object that cannot be read outside R. "
+                "Save the data frame alone, with saveRDS()."
+            ) from None
     frames = {key: value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
     if not frames:
         raise DataError("The file holds no data frame.")
@@ -142,7 +192,9 @@ def _readstat(reader: str, path: Path) -> pd.DataFrame:
     """Read a statistical package's file. A column whose values all have labels becomes those labels, in order."""
     import pyreadstat
 
-    table, meta = getattr(pyreadstat, reader)(str(path))
+    read = getattr(pyreadstat, reader)
+    _require_few_rows(read(str(path), metadataonly=True)[1].number_rows)
+    table, meta = read(str(path))
     for name, labels in meta.variable_value_labels.items():
         if table[name].dropna().isin(list(labels)).all() and len(set(labels.values())) == len(labels):
             categories = [label for code, label in labels.items() if (table[name] == code).any()]

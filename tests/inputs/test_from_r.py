@@ -1,6 +1,8 @@
 """Tables that R wrote, and formulas from lme4's world. The log-likelihoods are those of lmer(REML = FALSE)."""
 
 import itertools
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -91,3 +93,40 @@ def test_an_ordered_factors_linear_trend_is_the_slope_times_the_length_of_the_ce
 
 def test_a_column_called_pi_is_a_column():
     assert from_formula("Reaction ~ pi + (1 | Subject)", SLEEP.assign(pi=SLEEP.Days)).coords["term"][1] == "pi"
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("r/trial*")), ids=lambda path: path.name)
+def test_every_writer_gives_the_same_table(path):
+    """r/tables.R wrote the files. The workspace also holds a function and a fitted model."""
+    data = read_table(path)
+    assert data["id"].tolist() == [101, 101, 102, 102, 103, 103]
+    np.testing.assert_array_equal(data["dose"].astype(float), [1.5, np.nan, -2.25, 1e-7, 0.5, 12])
+    assert data["note"].tolist() == ["a; b", "c, d; e", '5" pipe', "Zürich", "two\nlines", "f; g"]
+    assert data["ok"].isna().tolist() == [False, False, True, False, False, False]
+    assert data["ok"].dropna().tolist() == [True, False, True, True, False]
+    assert "at" not in data or data["at"][0] == pd.Timestamp("2020-01-01 10:30", tz="UTC")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,y,note\n7,1.5,a; b\n8,2.5,c; d; e\n8,3.5,f; g\n",
+        'My trial\n"id","y","note"\n7,1.5,"a; b"\n8,2.5,"c; d"\n8,3.5,"f; g"\n',
+        "id y note\n7 1,5 a\n8 2,5 b\n8 3,5 c\n",
+        "id|y|note\n1|7|1,5|a\n2|8|2,5|b\n3|8|3,5|c\n",
+        "My trial\nid,visit time,y\n7,2020-01-01 10:00,1.5\n8,2020-01-02 10:00,2.5\n8,2020-01-03 10:00,3.5\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Skipped 1 line")
+def test_another_separator_inside_the_cells_does_not_split_them(tmp_path, text):
+    (path := tmp_path / "t.txt").write_text(text)
+    assert read_table(path)[["id", "y"]].to_numpy().tolist() == [[7, 1.5], [8, 2.5], [8, 3.5]]
+
+
+@pytest.mark.parametrize("encoding", ["cp1250", "cp1251", "cp932", "utf-16-le"])
+def test_a_short_file_in_an_unknown_encoding_is_read_rightly_or_names_the_argument(tmp_path, encoding):
+    word = {"cp1250": "Łódź", "cp1251": "да"}.get(encoding, "東京")
+    (path := tmp_path / "t.csv").write_bytes(f"g,y\n{word},1\nb,2\n".encode(encoding))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert read_table(path)["g"][0] == word or "encoding=" in str(caught[0].message)
+    assert read_table(path, encoding=encoding)["g"][0] == word
