@@ -81,21 +81,33 @@ class Pool:
         return regression, indicators - scores @ regression
 
     @functools.cached_property
-    def _picks(self) -> sparse.csr_array:
-        """A row for each made-up data set.
+    def _picks(self) -> list[sparse.csr_array]:
+        """Their product has a row for each made-up data set.
 
         An estimate moves towards an outlying cluster, which thins the tails in small samples. A floor on the clusters
         for each parameter mimics that. Past 1000 clusters, more would only bring their sum closer to normal.
+
+        Clusters are first dealt into small batches, each one equally often, and a data set is a sample of batches.
+        That takes up to eight times fewer additions than a sample of clusters.
         """
         size = min(max(self.n_clusters, PER_PARAMETER * len(self.posterior.theta)), 1000)
         sample = self.posterior.sample
-        units = sample.unit_of[self.rng.integers(sample.n_clusters, size=DRAWS * size)]
-        weights = np.full(len(units), 1 / math.sqrt(size))
-        return sparse.csr_array((weights, units, np.arange(DRAWS + 1) * size), shape=(DRAWS, len(sample)))
+        n = sample.n_clusters
+        batch = max(1, int(math.sqrt(size * DRAWS / max(n, CLUSTERS))))
+        dealt = np.column_stack([self.rng.permutation(sample.unit_of) for _ in range(batch)])
+        return [_adding(dealt, len(sample)), _adding(self.rng.integers(n, size=(DRAWS, round(size / batch))), n)]
 
     def sums(self, residuals: np.ndarray) -> np.ndarray:
         """Draws of √N times the mean, from the same data sets for every test."""
-        return self._picks @ (residuals - self.posterior.sample.mean(residuals))
+        batches, data_sets = self._picks
+        return data_sets @ (batches @ (residuals - self.posterior.sample.mean(residuals)))
+
+
+def _adding(picked: np.ndarray, among: int) -> sparse.csr_array:
+    """The matrix that adds up each row's picks, over the root of their number."""
+    n, size = picked.shape
+    weights = np.full(picked.size, 1 / math.sqrt(size))
+    return sparse.csr_array((weights, picked.ravel(), np.arange(n + 1) * size), shape=(n, among))
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,12 +275,11 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
         )
     spread = np.linalg.norm(root_weight * indicators, axis=0)
     blocks = whitened_blocks(test, root_weight * residuals, spread, RANK_TOLERANCE)
-    draws = []
-    for block in blocks:
-        whitened = residuals[:, list(block.group.columns)] @ block.whitening
-        if pool.is_biased(whitened):
-            raise NotApplicable("its indicators do not have mean zero in data simulated from this model")
-        draws.append(pool.sums(whitened) ** 2 @ block.weights)
     if not blocks:
         raise NotApplicable(test.degenerate)
-    return Reference(regression, blocks, levelled(np.column_stack(draws), handicaps(blocks)), pool.n_clusters)
+    whitened = [residuals[:, list(block.group.columns)] @ block.whitening for block in blocks]
+    if any(map(pool.is_biased, whitened)):
+        raise NotApplicable("its indicators do not have mean zero in data simulated from this model")
+    squares = pool.sums(np.hstack(whitened)) ** 2 * np.concatenate([block.weights for block in blocks])
+    draws = np.add.reduceat(squares, np.cumsum([0] + [len(block.weights) for block in blocks[:-1]]), axis=1)
+    return Reference(regression, blocks, levelled(draws, handicaps(blocks)), pool.n_clusters)

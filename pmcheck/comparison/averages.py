@@ -94,7 +94,7 @@ def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple
     own = _latents(fit, fit.theta, levels)
 
     def at(theta: np.ndarray, latents: np.ndarray) -> np.ndarray:
-        return projector @ np.mean([hierarchy.simulator.mean(theta, z) for z in latents], axis=0)
+        return projector @ hierarchy.simulator.average(theta, latents)
 
     centre = at(fit.theta, own)
     slopes = np.zeros((len(centre), fit.n_params))
@@ -156,7 +156,7 @@ def average_draws(
     runaways = 0
     for row in progress.ticking(theta):
         latents = _latents(fit, row, levels) if fit.n_params > len(hierarchy.parameters) else latents
-        slopes.append(projector @ np.mean([hierarchy.simulator.mean(row, z) for z in latents], axis=0))
+        slopes.append(projector @ hierarchy.simulator.average(row, latents))
         runaways += not _has_mean(fit, row)
     if runaways > RUNAWAY * len(theta):
         raise UnsupportedModelError(

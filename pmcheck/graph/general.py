@@ -69,7 +69,7 @@ def _densities(layout: Layout, graphs: Sequence[Variable]) -> _Densities:
 
 def _by_response(v: Random) -> Variable:
     """A joint density of several responses is shared out among them, so that each row holds one response."""
-    density = v.log_density()
+    density = v.log_density
     if density.ndim == v.start.ndim:
         return density
     shares = np.ones(v.start.shape[density.ndim :])
@@ -166,7 +166,7 @@ def general_rows(layout: Layout, reason: str) -> tuple[list[Rows], General, tupl
         for v, z, (part, _) in zip(layout.effects, layout.latents, layout.latent_parts, strict=True)
         if not v.is_normal
     ]
-    laws = [v.log_density() + v.log_jacobian + 0.5 * z * z + LOG_ROOT_TWO_PI for v, z, _ in declared]
+    laws = [v.log_density + v.log_jacobian + 0.5 * z * z + LOG_ROOT_TWO_PI for v, z, _ in declared]
     potentials = [(name, term) for name, graph in layout.terms.items() for term in _unsummed(graph)]
     likelihoods = [*((v.name, _by_response(v)) for v in layout.observed), *potentials]
     densities = _densities(layout, [*(graph for _, graph in likelihoods), *laws])

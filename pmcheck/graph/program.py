@@ -23,6 +23,7 @@ from scipy import special
 from pmcheck.graph.scans import run_scan
 from pmcheck.kernels.expr import NUMERIC
 
+Runner = tuple[Callable[..., Sequence[Any]], list[int], list[int], list[int]]
 RELABELLING = {"TensorFromXTensor", "XTensorFromTensor", "XRNGToRNG", "RNGToXRNG"}
 SHAPES = ("Shape", "Shape_i")
 UNCHANGED = {
@@ -239,7 +240,7 @@ class Program:
         vars(self).update(cloudpickle.loads(state))
 
     @functools.cached_property
-    def _runners(self) -> list[tuple[Callable[..., Sequence[Any]], list[int], list[int], list[int]]]:
+    def _runners(self) -> list[Runner]:
         """Each step's function, the slots that it reads and writes, and those that no later step reads."""
         last = {slot: k for k, (_, sources, _) in enumerate(self._steps) for slot in sources}
         return [
@@ -254,13 +255,37 @@ class Program:
 
     def __call__(self, *inputs: Any, rng: np.random.Generator | None = None) -> list[Any]:
         """Without `rng` the draws are arbitrary, which serves graphs that only take a shape from one."""
+        return self._run(self._runners, self._start(inputs, rng))
+
+    def _start(self, inputs: Sequence[Any], rng: np.random.Generator | None) -> list[Any]:
         if rng is None and self._draws:
             rng = np.random.default_rng(0)
-        values = [rng, *inputs, *self._values[1 + self._n_inputs :]]
+        return [rng, *inputs, *self._values[1 + self._n_inputs :]]
+
+    def _run(self, runners: Sequence[Runner], values: list[Any]) -> list[Any]:
         with np.errstate(all="ignore"):
-            for run, sources, targets, spent in self._runners:
+            for run, sources, targets, spent in runners:
                 for target, value in zip(targets, run(*[values[s] for s in sources]), strict=True):
                     values[target] = value
                 for slot in spent:
                     values[slot] = None
         return [values[slot] for slot in self._outputs]
+
+    def partial(self, *leading: Any) -> Callable[..., list[Any]]:
+        """A function of the remaining inputs. What depends on the `leading` ones alone is computed once."""
+        first = 1 + len(leading)
+        moving = {0, *range(first, 1 + self._n_inputs)}
+        once, each_time = [], []
+        for run, sources, targets, spent in self._runners:
+            if moving.isdisjoint(sources):
+                once.append((run, sources, targets, list[int]()))
+            else:
+                moving.update(targets)
+                each_time.append((run, sources, targets, spent))
+        known = self._start([*leading, *[None] * (1 + self._n_inputs - first)], None)
+        self._run(once, known)
+
+        def finish(*inputs: Any, rng: np.random.Generator | None = None) -> list[Any]:
+            return self._run(each_time, [rng or known[0], *known[1:first], *inputs, *known[1 + self._n_inputs :]])
+
+        return finish

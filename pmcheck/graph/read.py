@@ -40,15 +40,16 @@ from pmcheck.kernels.native import compiles
 
 
 def read_model(
-    model: pm.Model, effects: Sequence[str] | str | None = None, unsimulable: str | None = None
+    model: pm.Model, effects: Sequence[str] | str | None = None, unsimulable: str | None = None, is_copy: bool = False
 ) -> Hierarchy:
     """The model in normal form, confirmed against its own `logp`. What cannot be lowered goes the general route.
 
+    `is_copy` says that pmcheck built it from a model that it has read.
     Raises `UnsupportedModelError`, naming the variable, for anything that is not understood.
     """
     refuse_early(model)
     layout = Layout(Variables(model), effects)
-    reader = _Reader(layout)
+    reader = _Reader(layout, is_copy)
     try:
         if not compiles():
             raise _NotLowered("pmcheck's compiler could not be set up on this machine")
@@ -95,7 +96,8 @@ def _reading(name: str) -> Iterator[None]:
 
 
 class _Reader:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, is_copy: bool) -> None:
+        self.is_copy = is_copy
         self.layout = layout
         self.variables = layout.variables
         self.observed = layout.observed
@@ -107,7 +109,7 @@ class _Reader:
         self.centring = {name: terms for name, terms in centring.items() if names >= {name, *terms}}
 
     def _density(self, v: Random, extra: Variable | None = None) -> Tensor:
-        graph = v.log_density()
+        graph = v.log_density
         upstream = set(ancestors([v.law]))
         whole = set(ancestors([graph]))
         if not any(a.owner and a not in whole for a in v.arguments) or any(a.owner for a in upstream & whole):
@@ -156,7 +158,7 @@ class _Reader:
         terms: list[Node] = []
         for name, graph in ({v.name: v for v in self.layout.free} | graphs).items():
             try:
-                terms += list(self._nodes(graph.log_density() if isinstance(graph, Random) else graph).flat)
+                terms += list(self._nodes(graph.log_density if isinstance(graph, Random) else graph).flat)
             except READING_ERRORS as error:
                 return f"pmcheck cannot evaluate the prior `{name}`: {error}."
         return total(terms)
@@ -310,7 +312,7 @@ class _Reader:
         canonical = naming.canonical(hierarchy, self._residual_scales())
         parameters = dataclasses.replace(hierarchy.parameters, canonical=canonical, start=valid_start(hierarchy))
         hierarchy = dataclasses.replace(hierarchy, parameters=parameters)
-        verify.same_density(hierarchy, self.variables, self.effects, list(self.layout.terms))
+        verify.same_density(hierarchy, self.variables, self.effects, list(self.layout.terms), self.is_copy)
         verify.has_intercepts(hierarchy)
         return hierarchy
 

@@ -101,6 +101,7 @@ class Random:
     def arguments(self) -> list[Variable]:
         return arguments_of(self.law)
 
+    @functools.cached_property
     def log_density(self) -> Variable:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+import pytensor.tensor as pt
 import scipy
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
@@ -102,16 +103,24 @@ def _comparisons(
     variables: Variables,
     effects: Sequence[Random],
     graphs: Sequence[Variable],
+    is_copy: bool,
 ) -> Iterator[bool | None]:
     """Whether the densities agree at each of some random points, or None where one is not finite.
 
     `graphs` are the model's log densities: those of the likelihood, and then one for each effect.
     """
-    reference = Reference([variables.model.rvs_to_values[v.original] for v in variables.free], graphs)
-    supplied = [v for v in effects if v.sampled is not v.forward]  # the model's own density has no Jacobian for these
+    if is_copy:
+        reference = Reference(
+            [v.value for v in variables.free],
+            graphs,
+            {v.value: pt.constant(v.start.astype(v.value.dtype)) for v in variables.observed},
+        )
+    else:
+        reference = Reference([variables.model.rvs_to_values[v.original] for v in variables.free], graphs)
+    supplied = [v for v in effects if is_copy or v.sampled is not v.forward]  # `graphs` have no Jacobian for these
     unconstrain = Reference(
         [v.value for v in variables.free],
-        [*(v.sampled for v in variables.free), *(v.log_jacobian for v in supplied)],
+        [*(v.value if is_copy else v.sampled for v in variables.free), *(v.log_jacobian for v in supplied)],
         {v.unconstrained: v.forward for v in supplied},
     )
     n_likelihoods = len(graphs) - len(effects)
@@ -165,12 +174,8 @@ def _stabilised(graphs: Sequence[Variable]) -> list[Variable]:
     return rewrite_graph(whole, include=("canonicalize", "stabilize")).outputs
 
 
-def same_density(
-    hierarchy: Hierarchy, variables: Variables, effects: Sequence[Random], potentials: Sequence[str]
-) -> None:
-    """Compare with the model's own `logp` at random points: the likelihood, and how the effects' density changes."""
+def _whole_logp(variables: Variables, effects: Sequence[Random], potentials: Sequence[str]) -> list[Variable]:
     model = variables.model
-    names = ", ".join(f"`{o.name}`" for o in variables.observed) or f"`{potentials[0]}`"
     terms = [
         *(v.original for v in variables.observed),
         *(model[name] for name in potentials),
@@ -178,10 +183,27 @@ def same_density(
     ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        graphs = [plain(graph) for graph in model.logp(terms, sum=False)]
-    agreed = _agreement(_comparisons(hierarchy, variables, effects, graphs))
+        return [plain(graph) for graph in model.logp(terms, sum=False)]
+
+
+def same_density(
+    hierarchy: Hierarchy, variables: Variables, effects: Sequence[Random], potentials: Sequence[str], is_copy: bool
+) -> None:
+    """Compare with the model's own `logp` at random points: the likelihood, and how the effects' density changes.
+
+    A copy that pmcheck has built was put together from separate variables, so PyMC's density of each is its `logp`.
+    That saves most of the time, which `model.logp` spends on rewriting the whole graph.
+    """
+    names = ", ".join(f"`{o.name}`" for o in variables.observed) or f"`{potentials[0]}`"
+    if is_copy:
+        graphs = [v.log_density for v in variables.observed] + [variables.potentials[name] for name in potentials]
+        graphs += [v.log_density for v in effects]
+        if _agreement(_comparisons(hierarchy, variables, effects, graphs, True)):
+            return
+    graphs = _whole_logp(variables, effects, potentials)
+    agreed = _agreement(_comparisons(hierarchy, variables, effects, graphs, False))
     if agreed is None:
-        agreed = _agreement(_comparisons(hierarchy, variables, effects, _stabilised(graphs)))
+        agreed = _agreement(_comparisons(hierarchy, variables, effects, _stabilised(graphs), False))
     if agreed:
         return
     if agreed is None:

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from pmcheck.errors import DataError
 
-Program = Callable[..., list[Any]]
-"""A graph of the user's model as a function of arrays. One that draws takes the keyword `rng`."""
+
+class Program(Protocol):
+    """A graph of the user's model as a function of arrays."""
+
+    def __call__(self, *inputs: Any, rng: np.random.Generator | None = None) -> list[Any]: ...
+
+    def partial(self, *leading: Any) -> Callable[..., list[Any]]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +65,14 @@ class Simulator:
         """The mean of each response, given every effect's latents."""
         assert self.means is not None
         return np.concatenate([np.ravel(values) for values in self.means(*self.inputs(theta, z))], dtype=float)
+
+    def average(self, theta: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """`mean`, averaged over rows of latents."""
+        assert self.means is not None
+        n = len(self.parameter_parts)
+        means = self.means.partial(*self.inputs(theta, draws[0])[:n])
+        each = (np.concatenate([np.ravel(m) for m in means(*self.inputs(theta, z)[n:])], dtype=float) for z in draws)
+        return functools.reduce(np.add, each) / len(draws)
 
     def effect_values(self, theta: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
         return self.values(*self.inputs(theta, z))

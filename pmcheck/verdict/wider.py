@@ -76,7 +76,7 @@ class Widener:
             model, effects = edited(fit.source, rows, rival.edit, predictor_unit(fit), formula)
         except (TypeError, ValueError) as error:  # pytensor refuses a graph whose shapes do not allow the change
             raise NotApplicable(f"the model's graph does not take the change ({error})") from error
-        hierarchy = read_model(model, effects, fit.hierarchy.unsimulable)
+        hierarchy = read_model(model, effects, fit.hierarchy.unsimulable, is_copy=True)
         hierarchy = dataclasses.replace(hierarchy, kinked=fit.hierarchy.kinked)
         if fit.re_family != "normal":
             return model, with_same_family(fit.integrator, hierarchy)
