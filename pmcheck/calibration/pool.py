@@ -52,6 +52,23 @@ class Pool:
         self.n_clusters = n
         self.rng = rng
 
+    def indicators(self, tests: dict[str, Test]) -> dict[str, list[np.ndarray]]:
+        """Those of each test that has any, in pieces. The scores are kept from the same pass, and the Hessians not."""
+        wanted = {name: test.indicators for name, test in tests.items() if test.indicators is not None}
+        found: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
+        scores = []
+        logliks = []
+        for part in self.posterior.pieces():
+            if any(tests[name].reads_posterior for name in wanted):
+                part.prepare()
+            for name, indicators in wanted.items():
+                progress.tick()
+                found[name].append(indicators(part))
+            scores.append(part.scores)
+            logliks.append(part.logliks)
+        vars(self.posterior).update(scores=np.vstack(scores), logliks=np.concatenate(logliks))
+        return found
+
     @functools.cached_property
     def _score_inverse(self) -> np.ndarray:
         return scaled_inverse(self.posterior.outer_product)
@@ -92,10 +109,11 @@ class Pool:
         """
         size = min(max(self.n_clusters, PER_PARAMETER * len(self.posterior.theta)), 1000)
         sample = self.posterior.sample
-        n = sample.n_clusters
-        batch = max(1, int(math.sqrt(size * DRAWS / max(n, CLUSTERS))))
-        dealt = np.column_stack([self.rng.permutation(sample.unit_of) for _ in range(batch)])
-        return [_adding(dealt, len(sample)), _adding(self.rng.integers(n, size=(DRAWS, round(size / batch))), n)]
+        batch = max(1, int(math.sqrt(size * DRAWS / max(sample.n_clusters, CLUSTERS))))
+        deck = np.tile(sample.unit_of, math.ceil(CLUSTERS / sample.n_clusters))
+        batches = np.column_stack([self.rng.permutation(deck) for _ in range(batch)])
+        data_sets = self.rng.integers(len(deck), size=(DRAWS, round(size / batch)))
+        return [_adding(batches, len(sample)), _adding(data_sets, len(deck))]
 
     def sums(self, residuals: np.ndarray) -> np.ndarray:
         """Draws of √N times the mean, from the same data sets for every test."""
@@ -236,16 +254,16 @@ class Reference:
         )
 
 
-def references(tests: dict[str, Test], pool: Pool) -> dict[str, Reference | Extremes | NotApplicable]:
-    """A reference for each test that has indicators, or the reason why it can have none."""
-    wanted = {name: test.indicators for name, test in tests.items() if test.indicators is not None}
-    parts: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
-    for part in pool.posterior.pieces():
-        for name, indicators in wanted.items():
-            progress.tick()
-            parts[name].append(indicators(part))
+def references(tests: dict[str, Test], pool: Pool) -> dict[str, Reference | Extremes | NotApplicable] | None:
+    """A reference for each test that has indicators, or the reason why it can have none.
+
+    None if the simulated clusters do not follow the likelihood.
+    """
+    parts = pool.indicators(tests)
+    if pool.posterior.accurate and not pool.follows_likelihood():
+        return None
     found: dict[str, Reference | Extremes | NotApplicable] = {}
-    for name in wanted:
+    for name in list(parts):
         progress.tick()
         try:
             found[name] = _reference(tests[name], np.vstack(parts.pop(name)), pool)

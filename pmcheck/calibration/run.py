@@ -107,13 +107,13 @@ def null_distributions(
     whole = {name: test for name, test in tests.items() if isinstance(test, ByGrouping)}
     if len(whole) < len(tests) and fit.hierarchy.structure != "crossed":
         pool = Pool(fit, stream(seed, 0))
-        if fit.integrator.accurate and not pool.follows_likelihood():
-            return {}, UNFAITHFUL
         # A frail cluster is soon out of risk. Simulated ones keep the observed times, and so say more than real ones.
         for test in tests.values() if counts_events(fit) else ():
             if isinstance(test, Directed):
                 test.rescale_to(pool.posterior)
-        every |= references(tests, pool)
+        if (pooled := references(tests, pool)) is None:
+            return {}, UNFAITHFUL
+        every |= pooled
     if whole:
         if (simulated := simulated_references(whole, fit, stream(seed, 3))) is None:
             return {}, UNFAITHFUL

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pmcheck.checks.base import Check, Test
-from pmcheck.checks.information import discrepancies, require_information
+from pmcheck.checks.information import discrepancy_forms, require_information
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.integration.posterior import Posterior, scaled_inverse
 
@@ -27,7 +27,7 @@ class _Asest(Test):
         self.diagonal = fit.posterior.information.diagonal()
 
     def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
-        return np.einsum("uij,ij->ui", self.inverse @ discrepancies(posterior), self.inverse)
+        return discrepancy_forms(posterior, self.inverse, self.inverse)
 
     def mean(self, posterior: Posterior) -> np.ndarray:
         """Each parameter is only rescaled. The refit's own A⁻¹ would mix them anew, and inflate its statistic."""

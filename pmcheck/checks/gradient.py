@@ -79,19 +79,34 @@ class Ratios:
             self._kept = z, knots[None], to_coefficients @ to_nodes
         return self._kept[1:]
 
-    def __call__(self, posterior: Posterior, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-        """(units, nodes)."""
+    def logs(self, posterior: Posterior, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+        """log f(yᵢ | z), shaped (units, nodes)."""
         if self.degree:
             knots, matrix = self._knots(z)
-            few = posterior.conditional(knots, held) - posterior.logliks[:, None]
-            if np.isfinite(few).all():
-                logs = few @ matrix
-                return np.exp(logs, out=logs)
-        return np.exp(posterior.conditional(z[None], held) - posterior.logliks[:, None])
+            if np.isfinite(few := posterior.conditional(knots, held)).all():
+                return few @ matrix
+        return posterior.conditional(z[None], held)
 
-    def mean(self, posterior: Posterior, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+    def __call__(self, posterior: Posterior, z: np.ndarray) -> np.ndarray:
+        """(units, nodes)."""
+        logs = self.logs(posterior, z) - posterior.logliks[:, None]
+        return np.exp(logs, out=logs)
+
+    def mean(self, posterior: Posterior, z: np.ndarray) -> np.ndarray:
         """Δ at each node."""
-        return cluster_mean(lambda part: self(part, z, held), self.parts(posterior, z))
+        return cluster_mean(lambda part: self(part, z), self.parts(posterior, z))
+
+    def slopes(self, posterior: Posterior, z: np.ndarray) -> np.ndarray:
+        """∂Δ/∂θ, shaped (p, nodes), with the effects held at the values that `z` stands for."""
+        steps = np.diag(posterior.steps)
+        total = np.zeros((len(steps), z.shape[1]))
+        for part in self.parts(posterior, z):
+            weighted = part.sample.count[:, None] * self(part, z)
+            total -= part.unconstrained[1].T @ weighted
+            for row, d in zip(total, steps, strict=True):
+                up, down = (self.logs(part.at(part.theta + move), z, part.theta) for move in (d, -d))
+                row += np.einsum("uk,uk->k", weighted, np.where(weighted > 0, up - down, 0)) / (2 * d.sum())
+        return total / posterior.n_clusters
 
 
 class _SmoothCurve:
@@ -113,6 +128,9 @@ class _SmoothCurve:
         """None if the series has not died out."""
         coefficients = self.ratios.mean(posterior, self.knots) @ self.to_coefficients
         return coefficients @ self.to_nodes if np.abs(coefficients[-8:]).max() < DIED_OUT else None
+
+    def slopes(self, posterior: Posterior) -> np.ndarray:
+        return self.ratios.slopes(posterior, self.knots) @ self.to_coefficients @ self.to_nodes
 
 
 class GradientTest(Test):
@@ -160,14 +178,10 @@ class GradientTest(Test):
         """The weights of the paper's Theorem 1, which counts only the effect of estimating the parameters."""
         if "_eigenvalues" not in self.__dict__:
             posterior = fit.posterior
-
-            def delta(theta: np.ndarray) -> np.ndarray:
-                return self.ratios.mean(posterior.at(theta), self.z, held=posterior.theta)
-
-            steps = np.diag(posterior.steps)
-            slopes = np.array(
-                [(delta(posterior.theta + d) - delta(posterior.theta - d)) / (2 * d.sum()) for d in steps]
-            )
+            if self.curve and self.curve(posterior) is not None:
+                slopes = self.curve.slopes(posterior)
+            else:
+                slopes = self.ratios.slopes(posterior, self.z)
             covariance = scaled_inverse(-np.tensordot(posterior.sample.count, posterior.unconstrained[2], 1))
             self._eigenvalues = np.sort(np.linalg.eigvals(covariance @ slopes @ slopes.T).real / self.z.shape[1])[::-1]
         return self._eigenvalues

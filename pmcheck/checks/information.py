@@ -26,6 +26,15 @@ def discrepancies(posterior: Posterior) -> np.ndarray:
     return posterior.hessians + posterior.scores[:, :, None] * posterior.scores[:, None, :]
 
 
+def discrepancy_forms(posterior: Posterior, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """a′(Hᵢ + sᵢsᵢ′)b for each pair of columns. Two tests that ask for the same share the work."""
+    key = left.tobytes(), right.tobytes()
+    if key not in posterior.memo:
+        hessians = posterior.hessian_forms(left, right)
+        posterior.memo[key] = hessians + (posterior.scores @ left) * (posterior.scores @ right)
+    return posterior.memo[key]
+
+
 def hotelling(posterior: Posterior, indicators: np.ndarray) -> float:
     """N d̄′ Ĉ⁻¹ d̄, with the sample covariance."""
     n = posterior.n_clusters
@@ -61,12 +70,11 @@ class EntryTest(Test):
         self.rows, self.columns = entry_positions(fit, entries)
         require_information(fit, len(self.rows) + 2)
         self.inverse = fit.posterior.inverse_information if sandwich else None
+        basis = np.eye(fit.n_params) if self.inverse is None else self.inverse
+        self.sides = basis[:, self.rows], basis[:, self.columns]
 
     def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
-        discrepancy = discrepancies(posterior)
-        return (discrepancy if self.inverse is None else self.inverse @ discrepancy @ self.inverse)[
-            :, self.rows, self.columns
-        ]
+        return discrepancy_forms(posterior, *self.sides)
 
     def sample_indicators(self, posterior: Posterior) -> np.ndarray:
         """The dᵢ of Alonso et al. 2010, eq. 10 and 13."""
@@ -192,7 +200,8 @@ class _Determinant(Test):
             self.weight = self.weight - np.eye(fit.n_params) / fit.posterior.information.trace()
 
     def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
-        return discrepancies(posterior).reshape(len(posterior.sample), -1) @ self.weight.reshape(-1, 1)
+        traces = posterior.hessian_traces(self.weight)
+        return (traces + np.vecdot(posterior.scores @ self.weight, posterior.scores))[:, None]
 
     def measure(self, fit: Fitted) -> float:  # type: ignore[override]
         information = fit.posterior.information

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,7 +43,7 @@ class Posterior:
     integrator: Integrator
     theta: np.ndarray
     sample: Sample
-    memo: dict[str, Any] = field(default_factory=dict)
+    memo: dict[Hashable, Any] = field(default_factory=dict)
     """What several checks derive from the same state."""
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -133,13 +133,14 @@ class Posterior:
         return self.integrator.logliks(self.theta, self.sample)
 
     @functools.cached_property
-    def _change(self) -> tuple[np.ndarray, np.ndarray]:
-        """∂θ/∂ψ, and the second derivatives of ψ in θ."""
+    def _change(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """∂θ/∂ψ, the canonical parameters ψ that are not linear in θ, and their second derivatives."""
         _, jacobian, curvature = self.integrator.parameters.to_canonical.derivatives(self.theta)
+        curved = np.flatnonzero(curvature.any(axis=(1, 2)))
         try:
-            return np.linalg.inv(jacobian), curvature
+            return np.linalg.inv(jacobian), curved, curvature[curved]
         except np.linalg.LinAlgError:
-            return np.linalg.pinv(jacobian), curvature
+            return np.linalg.pinv(jacobian), curved, curvature[curved]
 
     @functools.cached_property
     def scores(self) -> np.ndarray:
@@ -157,18 +158,37 @@ class Posterior:
     def mean_score(self) -> np.ndarray:
         return self.sample.mean(self.scores)
 
+    def _canonical(self, hessians: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        inverse, curved, curvature = self._change
+        bent = scores[..., curved] @ curvature.reshape(len(curved), inverse.size)
+        return inverse.T @ (hessians - bent.reshape(hessians.shape)) @ inverse
+
     @functools.cached_property
     def hessians(self) -> np.ndarray:
         """(units, p, p)."""
-        hessians = self.unconstrained[2]
-        inverse, curvature = self._change
-        bent = (self.scores @ curvature.reshape(len(inverse), -1)).reshape(hessians.shape)
-        return inverse.T @ (hessians - bent) @ inverse
+        return self._canonical(self.unconstrained[2], self.scores)
+
+    def hessian_forms(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """a′Hb for each pair of columns, (units, columns), which costs less than `hessians`."""
+        inverse, curved, curvature = self._change
+        left, right = inverse @ left, inverse @ right
+
+        def forms(matrices: np.ndarray) -> np.ndarray:
+            products = (matrices.reshape(-1, len(right)) @ right).reshape(len(matrices), *right.shape)
+            return np.einsum("uik,ik->uk", products, left)
+
+        return forms(self.unconstrained[2]) - self.scores[:, curved] @ forms(curvature)
+
+    def hessian_traces(self, weight: np.ndarray) -> np.ndarray:
+        """tr WH for each unit, for a symmetric W."""
+        inverse, curved, curvature = self._change
+        weight = inverse @ weight @ inverse.T
+        return np.tensordot(self.unconstrained[2], weight) - self.scores[:, curved] @ np.tensordot(curvature, weight)
 
     @functools.cached_property
     def information(self) -> np.ndarray:
         """J, minus the mean Hessian."""
-        return -self.sample.mean(self.hessians)
+        return -self._canonical(self.sample.mean(self.unconstrained[2]), self.mean_score)
 
     @functools.cached_property
     def inverse_information(self) -> np.ndarray:
@@ -294,6 +314,8 @@ class Posterior:
             part = self if sample is self.sample else Posterior(self.integrator, self.theta, sample)
             if part is not self and "unconstrained" in self.__dict__:
                 part.__dict__["unconstrained"] = tuple(array[units] for array in self.unconstrained)
+            if "_change" in self.__dict__:
+                part.__dict__["_change"] = self._change
             yield part
 
     def pieces(self) -> Iterator[Posterior]:
