@@ -1,8 +1,6 @@
 """Print the table of docs/evidence/speed.md. Name sections to run only those: `python -m benchmarks toenail small`."""
 
-import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -10,11 +8,13 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 import pmcheck
-from benchmarks import groupings, likelihoods
-from benchmarks.peers import glmm_fits, lme4_fits, timed
+from benchmarks import groupings, likelihoods, scale
+from benchmarks.peers import glmm_fits, lme4_fits, lme4_with_dharma, timed
 from benchmarks.regression import compare
-from benchmarks.rows import ROOT, in_turns, replicates, row, seconds, table, wall
+from benchmarks.rows import in_turns, replicates, row, table, verdict, wall
 from benchmarks.scale import FORMULA, continuous
 from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import Replicate
@@ -22,6 +22,25 @@ from pmcheck.calibration.run import calibrate
 from pmcheck.causes.table import choose_checks
 
 TOENAIL = "y ~ treat*month + (1|id)"
+
+
+def verdict_on_toenail():
+    """How soon the bootstrap stops depends on the seed, so the time is the mean over eight."""
+
+    def run(seeds=range(1, 9), **options):
+        return timed(lambda seed: verdict(data, TOENAIL, "bernoulli", random_seed=seed, **options), seeds)
+
+    data = table("toenail")
+    with parallel.one_thread():
+        verdict(table("epil"), "y ~ trt + (1|subject)", "poisson", bootstrap=1)  # the start-up, on another likelihood
+        first, _ = run([1], bootstrap=0)
+    runs = run, partial(run, bootstrap=0), lambda: lme4_with_dharma(data, TOENAIL) or (0, None)
+    (default, reports), (without, _), theirs = in_turns(*runs, rounds=3)
+    peer = "glmer and DHARMa", theirs if theirs[0] else None
+    refits = np.mean([max(found["refits"] for found in report.details.values()) for report in reports])
+    row(f"verdict on toenail, by default ({refits:.0f} refits)", default, *peer)
+    row("verdict on toenail, `bootstrap=0`", without, *peer)
+    row("the same, the first time in a process", first, *peer)
 
 
 def toenail():
@@ -70,18 +89,6 @@ def small():
             row(f"refit, {name}", ours, "lme4", lme4_fits(data, formula, family, 1, responses[:10]), logliks, 0.05)
 
 
-def large():
-    def run(clusters):
-        command = [sys.executable, "-m", "benchmarks.scale", str(clusters)]
-        return json.loads(subprocess.run(command, capture_output=True, check=True, cwd=ROOT).stdout)
-
-    tenth, whole, data = run(10_000), run(100_000), continuous(100_000)
-    theirs = glmm_fits(data, FORMULA, "bernoulli", 25, [data["y"].to_numpy()], warm=False)
-    row("read and fit a million rows", whole["fit"], "glmm", theirs, [whole["loglik"]], 0.1)
-    row("read and fit a million rows", whole["fit"], "10 × a tenth of them", (10 * tenth["fit"], []))
-    print(f"| check that fit, with a peak of {whole['peak'] / 1e9:.2f} GB | {seconds(whole['check'])} | | | |")
-
-
 def startup():
     command = sys.executable, "-m", "pmcheck", "check", "models/toenail.py", "--bootstrap", "0"
 
@@ -105,8 +112,8 @@ def baseline():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
-    every = toenail, distinct, small, *groupings.SECTIONS, *likelihoods.SECTIONS, large, startup, baseline
-    sections = {section.__name__: section for section in every}
+    every = [verdict_on_toenail, toenail, distinct, small, *groupings.SECTIONS, *likelihoods.SECTIONS, *scale.SECTIONS]
+    sections = {section.__name__: section for section in [*every, startup, baseline]}
     print("| work | pmcheck | peer | peer's time | peer ÷ pmcheck |\n|---|--:|---|--:|--:|")
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -23,6 +23,15 @@ seconds <- system.time(for (y in ys) {
 })
 cat(sprintf('{"seconds": %f, "logliks": [%s]}', seconds[["user.self"]] + seconds[["sys.self"]], toString(logliks)))
 """
+R_WITH_DHARMA = """
+suppressMessages({library(lme4); library(DHARMa)})
+a <- commandArgs(TRUE); data <- read.csv(a[1])
+run <- function() system.time({
+  residuals <- simulateResiduals(glmer(as.formula(a[2]), data, family = binomial))
+  for (test in c(testUniformity, testDispersion, testOutliers)) test(residuals, plot = FALSE)
+})
+cat(min(replicate(4, sum(run()[c("user.self", "sys.self")]))))
+"""
 
 
 def timed(function, items):
@@ -72,3 +81,15 @@ def lme4_fits(data, formula, family, nodes, responses):
         arguments = [table, ys, formula, "binomial" if family == "bernoulli" else family, str(nodes)]
         result = json.loads(subprocess.run(["Rscript", program, *arguments], capture_output=True, check=True).stdout)
     return result["seconds"] / len(responses), result["logliks"]
+
+
+def lme4_with_dharma(data, formula):
+    """Seconds to fit binary responses and test their residuals, all at R's defaults, in the fastest of four rounds."""
+    probe = ["Rscript", "-e", "library(DHARMa)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        table, program = Path(folder) / "data.csv", Path(folder) / "check.R"
+        data.to_csv(table, index=False)
+        program.write_text(R_WITH_DHARMA)
+        return float(subprocess.run(["Rscript", program, table, formula], capture_output=True, check=True).stdout), []

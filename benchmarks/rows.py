@@ -1,8 +1,14 @@
 """What every section of the table uses: the data, the timing and the rows."""
 
+import importlib
+import json
 import os
+import re
+import resource
 import subprocess
+import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +65,24 @@ def wall(*command, **environment):
     return time.perf_counter() - start
 
 
+def apart(job, *arguments):
+    """The dictionary that a job returns in a process of its own, with that process's `peak` memory in GB."""
+    program = f"from benchmarks.rows import answer; answer({job.__module__!r}, {job.__name__!r}, {arguments!r})"
+    return json.loads(subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, cwd=ROOT).stdout)
+
+
+def answer(module, job, arguments):
+    warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
+    with parallel.one_thread():
+        result = getattr(importlib.import_module(module), job)(*arguments)
+    if sys.platform == "linux":  # where ru_maxrss starts at the size of the parent
+        peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps(result | {"peak": peak / 1e9}))
+
+
 def verdict(data, formula, family, **options):
     """From the table to the report, on one core."""
     model = pmcheck.from_formula(formula, data, family)
-    return pmcheck.check(model, random_seed=1, cores=1, progressbar=False, **options)
+    return pmcheck.check(model, cores=1, progressbar=False, **{"random_seed": 1} | options)

@@ -1,20 +1,21 @@
-"""One large logistic model in a process of its own, so that its peak memory can be read. Prints JSON."""
+"""Many rows and many columns, with one grouping."""
 
-import json
-import resource
-import sys
-import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+import pmcheck
+from benchmarks.peers import glmm_fits, timed
+from benchmarks.rows import apart, in_turns, row, seconds, verdict
+
 FORMULA = "y ~ x + w + (1 | g)"
 
 
-def continuous(clusters, family="bernoulli"):
-    """Ten rows a cluster with continuous covariates, so that no two clusters are alike."""
-    rng, g = np.random.default_rng(0), np.repeat(np.arange(clusters), 10)
+def continuous(clusters, family="bernoulli", size=10):
+    """With continuous covariates, so that no two clusters are alike."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(clusters), size)
     x, w, b = rng.normal(size=len(g)), rng.normal(size=clusters)[g], rng.normal(size=clusters)[g]
     if family == "poisson":
         y = rng.poisson(np.exp(0.5 + 0.3 * x - 0.2 * w + 0.7 * b))
@@ -23,19 +24,51 @@ def continuous(clusters, family="bernoulli"):
     return pd.DataFrame({"y": y, "x": x, "w": w, "g": g})
 
 
-def main(clusters):
-    import pmcheck
-
-    pmcheck.check(pmcheck.from_formula(FORMULA, continuous(50), "bernoulli"), bootstrap=0)  # load and compile
-    data, start = continuous(clusters), time.process_time()
-    fit = pmcheck.fit(pmcheck.from_formula(FORMULA, data, "bernoulli"))
-    fitted = time.process_time()
-    pmcheck.check(fit, random_seed=1, cores=1, progressbar=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(
-        json.dumps({"fit": fitted - start, "check": time.process_time() - fitted, "peak": peak, "loglik": fit.loglik})
-    )
+def many_columns(count):
+    """200 clusters of 10 binary rows, and the formula of their true model."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(200), 10)
+    x = pd.DataFrame(rng.normal(size=(len(g), count))).add_prefix("x")
+    y = rng.binomial(1, special.expit(-0.5 + x @ rng.normal(size=count) / np.sqrt(count) + rng.normal(size=200)[g]))
+    return x.assign(y=y, g=g), f"y ~ {' + '.join(x)} + (1 | g)"
 
 
-if __name__ == "__main__":
-    main(int(sys.argv[1]))
+def fit_and_check(data, formula, **options):
+    verdict(continuous(50), FORMULA, "bernoulli", bootstrap=1)  # load and compile
+    fitting, (fit,) = timed(lambda rows: pmcheck.fit(pmcheck.from_formula(formula, rows, "bernoulli")), [data])
+    checking, _ = timed(partial(pmcheck.check, random_seed=1, cores=1, progressbar=False, **options), [fit])
+    return {"fit": fitting, "both": fitting + checking, "loglik": fit.loglik}
+
+
+def time_rows(clusters, size):
+    return fit_and_check(continuous(clusters, size=size), FORMULA, bootstrap=0)
+
+
+def time_columns(count):
+    return fit_and_check(*many_columns(count))
+
+
+def wide():
+    def run(count, seeds, options):
+        data, formula = many_columns(count)
+        return timed(lambda seed: verdict(data, formula, "bernoulli", random_seed=seed, **options), seeds)
+
+    for how, seeds, options in (("by default", (1, 2, 3), {}), ("`bootstrap=0`", (1,), {"bootstrap": 0})):
+        (fifty, _), (five, _) = in_turns(partial(run, 50, seeds, options), partial(run, 5, seeds, options), rounds=2)
+        row(f"verdict on 2,000 rows and 50 columns, {how}", fifty, "10 × that on 5 columns", (10 * five, []))
+    found = apart(time_columns, 150)
+    print(f"| the same on 150 columns, by default, in {found['peak']:.2f} GB | {seconds(found['both'])} | | | |")
+
+
+def large():
+    whole, data = apart(time_rows, 100_000, 10), continuous(100_000)
+    theirs = glmm_fits(data, FORMULA, "bernoulli", 25, [data["y"].to_numpy()], warm=False)
+    row("read and fit a million rows", whole["fit"], "glmm", theirs, [whole["loglik"]], 0.1)
+    work = f"verdict on a million rows in 100,000 clusters, in {whole['peak']:.2f} GB"
+    tenths = 10 * apart(time_rows, 10_000, 10)["both"], []
+    row(work, whole["both"], "10 × that on a tenth of the clusters", tenths)
+    long = apart(time_rows, 10_000, 100)
+    work = f"verdict on a million rows in 10,000 clusters, in {long['peak']:.2f} GB"
+    row(work, long["both"], "10 × that on a tenth of the rows in each", tenths)
+
+
+SECTIONS = wide, large

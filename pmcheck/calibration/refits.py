@@ -16,6 +16,9 @@ from pmcheck.causes.table import report_weights
 
 MAX_FAILED = 0.05
 """Beyond this share, failed refits are counted as more extreme than the data, so that p-values stay valid."""
+REPORT_RISK = 0.005
+CHECK_RISK = 0.02
+"""How readily a p-value counts as settled. The report's decides the verdict, and is given more care."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +61,11 @@ def _is_settled(report: Tally, outcomes: dict[str, Outcome], chosen: bool) -> bo
     if report.settled or not report.sizes:
         return True
     weights = report_weights([name for name, o in outcomes.items() if o.n_counted], chosen)
-    share = LEVEL / sum(weights.values())
-    return clearly_above(report.larger, report.sizes[-1], LEVEL) and all(
-        clearly_above(*count_larger(outcomes[name].statistic, outcomes[name].replicates[:, 0]), weight * share)
-        for name, weight in weights.items()
-    )
+    counts = [(report.larger, report.sizes[-1], LEVEL)]
+    for name, weight in weights.items():
+        larger, n = count_larger(outcomes[name].statistic, outcomes[name].replicates[:, 0])
+        counts.append((larger, n, LEVEL * weight / sum(weights.values())))
+    return all(clearly_above(*count, REPORT_RISK) for count in counts)
 
 
 def refit(
@@ -73,8 +76,8 @@ def refit(
     `run` makes the replicates with some numbers, for all checks or for those that it is given.
     """
     outcomes = dict(outcomes)
-    tallies = {name: Tally(LEVEL) for name in outcomes}
-    report = Tally(LEVEL, stops_above=False)
+    tallies = {name: Tally(LEVEL, CHECK_RISK) for name in outcomes}
+    report = Tally(LEVEL, REPORT_RISK, stops_above=False)
     results: list[Measures | None] = []
     shared: list[Measures | None] = []
     for n in looks:

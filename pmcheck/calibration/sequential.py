@@ -14,18 +14,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-LOOKS = (99, 199, 399, 599, 799)
-"""The numbers of refits after which the bootstrap may stop."""
-RISK = 0.005
-"""At one look, the chance of stopping on a given side when the p-value is exactly at the level."""
+BETWEEN_LOOKS = 100
+"""The bootstrap may stop after 99 refits, after 199, and so on."""
+LEAST_TO_REJECT = 199
+"""It stops below the level no sooner than this, so that a p-value can fall to 0.005."""
 
 
 def looks(most: int) -> list[int]:
-    return [*(n for n in LOOKS if n < most), most]
+    return [*range(BETWEEN_LOOKS - 1, most, BETWEEN_LOOKS), most]
 
 
-def clearly_above(larger: Any, n: int, level: float) -> Any:
-    return special.bdtrc(larger - 1, n, level) <= RISK
+def clearly_above(larger: Any, n: int, level: float, risk: float) -> Any:
+    return special.bdtrc(larger - 1, n, level) <= risk
 
 
 def _further(chances: np.ndarray, n: int) -> np.ndarray:
@@ -44,6 +44,8 @@ class Tally:
     """The replicates that were at least as large as one statistic, up to the look that settled it."""
 
     level: float
+    risk: float
+    """At one look, the chance of stopping on a given side when the p-value is exactly at the level."""
     stops_above: bool = True
     larger: int = 0
     sizes: list[int] = field(default_factory=list)
@@ -52,7 +54,8 @@ class Tally:
     def _sides(self, n: int) -> tuple[np.ndarray, np.ndarray]:
         """For each count among n, whether it is clearly below the level, and whether clearly above."""
         counts = np.arange(n + 1)
-        return special.bdtr(counts, n, self.level) <= RISK, clearly_above(counts, n, self.level) & self.stops_above
+        below = (special.bdtr(counts, n, self.level) <= self.risk) & (n >= LEAST_TO_REJECT)
+        return below, clearly_above(counts, n, self.level, self.risk) & self.stops_above
 
     @property
     def settled(self) -> bool:

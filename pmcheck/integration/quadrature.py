@@ -25,8 +25,12 @@ Kept = tuple[np.ndarray, np.ndarray]
 def _in_theta(found: Derivatives, jacobian: np.ndarray, curvature: np.ndarray) -> Derivatives:
     """The chain rule, from derivatives in the terms' coefficients."""
     logliks, s, h = found
-    p = jacobian.shape[1]
-    return logliks, s @ jacobian, jacobian.T @ h @ jacobian + (s @ curvature.reshape(-1, p * p)).reshape(-1, p, p)
+    n, p = jacobian.shape
+    hessians = np.ascontiguousarray(jacobian.T) @ (h.reshape(-1, n) @ jacobian).reshape(-1, n, p)
+    curvature = curvature.reshape(n, -1)
+    curved = np.flatnonzero(curvature.any(axis=0))  # the few pairs of θ in which some coefficient is not linear
+    hessians.reshape(len(s), -1)[:, curved] += s @ curvature[:, curved]
+    return logliks, s @ jacobian, hessians
 
 
 class Quadrature(OnNodes):

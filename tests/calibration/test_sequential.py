@@ -29,20 +29,20 @@ def outcomes_of(tally, sizes):
                 ends.append((ended.p_value, chances[k]))
             else:
                 going[k] = chances[k]
-        tally = Tally(tally.level, sizes=[*tally.sizes, n], larger=next(iter(going), 0))
+        tally = Tally(tally.level, tally.risk, sizes=[*tally.sizes, n], larger=next(iter(going), 0))
     return np.array(sorted(ends)).T
 
 
 @pytest.mark.parametrize("most", [199, 999])
 def test_a_stopped_p_value_is_uniform_at_every_level(most):
-    p, chance = outcomes_of(Tally(0.05), looks(most))
+    p, chance = outcomes_of(Tally(0.05, 0.02), looks(most))
     assert chance.sum() == pytest.approx(1)
     at_most = np.cumsum(chance)[np.searchsorted(p, p, "right") - 1]
     assert at_most == pytest.approx(p, abs=1e-8)
 
 
 def test_one_look_gives_the_usual_p_value():
-    tally = Tally(0.05)
+    tally = Tally(0.05, 0.02)
     tally.look(9, 199)
     assert tally.p_value == 0.05
 
@@ -64,7 +64,7 @@ def test_only_a_check_near_the_level_gets_more_refits():
     values = np.tile(np.arange(1000.0)[:, None] * 7919 % 1000, 3)
     values[0] = 2000, 500, 949.5
     found, made = refits_of(values, looks(999))
-    assert made == [(99, None), (100, None), *[(200, {"2"})] * 4]
+    assert made == [(99, None), (100, None), *[(100, {"2"})] * 8]
     assert found.n_replicates == 199 and [o.n_counted for o in found.outcomes.values()] == [199, 99, 999]
     assert {o.replicates.shape for o in found.outcomes.values()} == {(199, 1)}
     assert found.outcomes["2"].p_bootstrap == pytest.approx(0.051, abs=0.001)
@@ -86,6 +86,6 @@ def test_toenail_stops_early_and_the_same_on_two_cores(toenail_fit):
     one, two = (pmcheck.check(toenail_fit, ["slope", "mimt"], random_seed=1, cores=cores) for cores in (1, 2))
     assert one.table.equals(two.table) and one.p_value == two.p_value <= 0.05
     assert len(one.replicates) == one.n_replicates == 199 and one.replicates.notna().all().all()
-    assert one.details["mimt"]["refits"] > 199 and "for `mimt`" in repr(one)
+    assert ("for `mimt`" in repr(one)) == (one.details["mimt"]["refits"] > 199)
     whole = pmcheck.check(toenail_fit, ["slope", "mimt"], 199, random_seed=1, cores=1)
     assert whole.replicates.to_numpy() == pytest.approx(one.replicates.to_numpy())
