@@ -11,7 +11,7 @@ from pmcheck.causes.cause import Truth
 from pmcheck.checks.base import informed_slots, require_clusters
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor, edited
+from pmcheck.graph.editor import Editor, editable, edited
 from pmcheck.graph.read import read_model
 from pmcheck.hierarchy.covariates import Covariate, cluster_means, covariate_named, varies
 from pmcheck.hierarchy.mean import loadings
@@ -139,7 +139,7 @@ def by_row(fit: Fitted, change: Change, order: np.ndarray | None = None) -> Trut
 
 def by_edit(fit: Fitted, edit: Callable[[Editor], None]) -> Truth:
     """Responses from a changed model. The edit may add effects of a fixed scale, but no parameters."""
-    hierarchy = read_model(*edited(fit.source, fit.hierarchy, edit, 1.0))
+    hierarchy = read_model(*edited(editable(fit.source), fit.hierarchy, edit, 1.0))
     extra = hierarchy.n_latents - fit.hierarchy.n_latents
 
     def draw(rng: np.random.Generator) -> np.ndarray:

@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pmcheck.errors import NotApplicable
 from pmcheck.graph.anatomy import base_law, mean_of
 from pmcheck.graph.rebuild import Copier, copy_priors, finish_copy
-from pmcheck.graph.variables import Random, Variables, arguments_of
+from pmcheck.graph.variables import Random, Variables, arguments_of, without_traces
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.design import distinct
 from pmcheck.inputs.laws import truncated, untruncated
@@ -204,13 +204,24 @@ class Editor:
         self._changes_in_law[old] = change_dist_size(law, shape)
 
 
-def edited(
-    source: Any, hierarchy: Hierarchy, edit: Callable[[Editor], None], unit: float, formula: FormulaText | None = None
-) -> tuple[pm.Model, list[str]]:
-    """A copy of the model, changed by `edit`, and the names of all its effects. `formula` says it, if one can."""
+@without_traces
+def editable(source: pm.Model | None) -> Variables:
+    """The model's variables, which any number of edits can share."""
     if source is None:
         raise NotApplicable("the fit came from another process without its model")
-    variables = Variables(source)
+    return Variables(source)
+
+
+@without_traces
+def edited(
+    variables: Variables,
+    hierarchy: Hierarchy,
+    edit: Callable[[Editor], None],
+    unit: float,
+    formula: FormulaText | None = None,
+) -> tuple[pm.Model, list[str]]:
+    """A copy of the model, changed by `edit`, and the names of all its effects. `formula` says it, if one can."""
+    source = variables.model
     with outside_any_model(), pm.Model() as model:
         priors = copy_priors(variables, hierarchy)
         registered = dict(priors.copies)

@@ -26,7 +26,7 @@ from pmcheck.graph.refusals import refuse_early
 from pmcheck.graph.rows import Rows, cut
 from pmcheck.graph.starts import valid_start
 from pmcheck.graph.tensors import READING_ERRORS, Tensor, Term, Unreadable
-from pmcheck.graph.variables import Random, Variables, element_labels
+from pmcheck.graph.variables import Random, Variables, element_labels, without_traces
 from pmcheck.hierarchy import naming
 from pmcheck.hierarchy import terms as user_terms
 from pmcheck.hierarchy.covariates import Covariate
@@ -38,18 +38,21 @@ from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI
 from pmcheck.kernels.expr import Node, total
 from pmcheck.kernels.native import compiles
 
+UNREAD = "The priors were not read."
 
+
+@without_traces
 def read_model(
-    model: pm.Model, effects: Sequence[str] | str | None = None, unsimulable: str | None = None, is_copy: bool = False
+    model: pm.Model, effects: Sequence[str] | str | None = None, unsimulable: str | None = None, sketch: bool = False
 ) -> Hierarchy:
     """The model in normal form, confirmed against its own `logp`. What cannot be lowered goes the general route.
 
-    `is_copy` says that pmcheck built it from a model that it has read.
-    Raises `UnsupportedModelError`, naming the variable, for anything that is not understood.
+    Raises `UnsupportedModelError`, naming the variable, for anything that is not understood. A `sketch` is a copy that
+    pmcheck has built only to maximise its likelihood, so its priors are not read.
     """
     refuse_early(model)
     layout = Layout(Variables(model), effects)
-    reader = _Reader(layout, is_copy)
+    reader = _Reader(layout, sketch)
     try:
         if not compiles():
             raise _NotLowered("pmcheck's compiler could not be set up on this machine")
@@ -96,8 +99,8 @@ def _reading(name: str) -> Iterator[None]:
 
 
 class _Reader:
-    def __init__(self, layout: Layout, is_copy: bool) -> None:
-        self.is_copy = is_copy
+    def __init__(self, layout: Layout, sketch: bool) -> None:
+        self.sketch = sketch
         self.layout = layout
         self.variables = layout.variables
         self.observed = layout.observed
@@ -214,8 +217,8 @@ class _Reader:
             tuple(blocks),
             reported,
             own_scale,
-            self._log_prior(),
-            self._log_jacobian(),
+            UNREAD if self.sketch else self._log_prior(),
+            UNREAD if self.sketch else self._log_jacobian(),
         )
 
     def _residual_scales(self) -> dict[str, Node]:
@@ -312,7 +315,7 @@ class _Reader:
         canonical = naming.canonical(hierarchy, self._residual_scales())
         parameters = dataclasses.replace(hierarchy.parameters, canonical=canonical, start=valid_start(hierarchy))
         hierarchy = dataclasses.replace(hierarchy, parameters=parameters)
-        verify.same_density(hierarchy, self.variables, self.effects, list(self.layout.terms), self.is_copy)
+        verify.same_density(hierarchy, self.variables, self.effects, list(self.layout.terms), self.sketch)
         verify.has_intercepts(hierarchy)
         return hierarchy
 

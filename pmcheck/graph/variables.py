@@ -6,12 +6,14 @@ import functools
 import math
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
@@ -23,6 +25,20 @@ from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.graph.program import Program
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def without_traces(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """pytensor notes the stack at which each variable is made, which takes a tenth of the time of building a graph."""
+
+    @functools.wraps(function)
+    def quicker(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with pytensor.config.change_flags(traceback__limit=0):
+            return function(*args, **kwargs)
+
+    return quicker
 
 
 def is_labelled(variable: Variable) -> bool:

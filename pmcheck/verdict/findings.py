@@ -82,7 +82,7 @@ class Finding:
         one = self.weighed
         try:
             with progress.stage(f"Wider model: {self.kind}"), parallel.one_thread(), np.errstate(all="ignore"):
-                return Fit.of(self.widener.exact(one.wider or self.widener.rough(one.cause, one.rival)))
+                return Fit.of(self.widener.final(one.cause, one.rival, one.wider))
         except NotApplicable as reason:
             raise UnsupportedModelError(f"There is no wider model for `{self.kind}`: {reason}. {self.advice}") from None
 

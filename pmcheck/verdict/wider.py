@@ -17,8 +17,9 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import with_family
 from pmcheck.estimation.objective import Objective
 from pmcheck.estimation.ridges import ascend
-from pmcheck.graph.editor import edited
+from pmcheck.graph.editor import editable, edited
 from pmcheck.graph.read import read_model
+from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.groupings import reordered
 from pmcheck.hierarchy.mean import loadings
 from pmcheck.hierarchy.normal_form import Hierarchy
@@ -59,13 +60,17 @@ class Widener:
         self._cache = cache if cache is not None and fit.estimator != "map" else {}  # priors follow the responses
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cache": {}}
+        return {name: value for name, value in vars(self).items() if name != "_variables"} | {"_cache": {}}
 
     @functools.cached_property
     def fit(self) -> Fitted:
         return with_family(self._given, "normal") if self._given.estimator == "reml" else self._given
 
-    def _read(self, rival: Rival) -> tuple[Any, Integrator]:
+    @functools.cached_property
+    def _variables(self) -> Variables:
+        return editable(self.fit.source)
+
+    def _read(self, rival: Rival, sketch: bool) -> tuple[Any, Integrator]:
         fit = self.fit
         formula = fit.hierarchy.formula and rival.reword(fit.hierarchy.formula)
         rows = rival.hierarchy
@@ -73,10 +78,10 @@ class Widener:
             order = np.argsort(fit.hierarchy.source_row)[rows.source_row]
             rows = reordered(fit.hierarchy, order, rows.cluster, rows.cluster_labels)
         try:
-            model, effects = edited(fit.source, rows, rival.edit, predictor_unit(fit), formula)
+            model, effects = edited(self._variables, rows, rival.edit, predictor_unit(fit), formula)
         except (TypeError, ValueError) as error:  # pytensor refuses a graph whose shapes do not allow the change
             raise NotApplicable(f"the model's graph does not take the change ({error})") from error
-        hierarchy = read_model(model, effects, fit.hierarchy.unsimulable, is_copy=True)
+        hierarchy = read_model(model, effects, fit.hierarchy.unsimulable, sketch and fit.estimator != "map")
         hierarchy = dataclasses.replace(hierarchy, kinked=fit.hierarchy.kinked)
         if fit.re_family != "normal":
             return model, with_same_family(fit.integrator, hierarchy)
@@ -113,14 +118,17 @@ class Widener:
             return with_family(fit, rival.family, self.seed)
         key = cause.name, rival.covariate, rival.effect, rival.grouping, rival.label
         if rival.depends_on_responses or key not in self._cache:
-            self._cache[key] = self._read(rival)
+            self._cache[key] = self._read(rival, sketch=True)
         model, integrator = self._cache.pop(key) if rival.depends_on_responses else self._cache[key]
+        return self._climbed(model, integrator, self._start(rival, integrator.hierarchy))
+
+    def _climbed(self, model: Any, integrator: Integrator, start: np.ndarray) -> Fitted:
+        fit = self.fit
         integrator = self._with_nodes(integrator)
         sample = integrator.sampler(fit.responses)
         if integrator.work(sample) > MAX_WORK:
             raise NotApplicable("it is too large to fit for a comparison")
         objective = Objective(integrator, fit.estimator)
-        start = self._start(rival, integrator.hierarchy)
         if fit.re_family == "normal":
             optimum = climb(objective, sample, start)
         else:
@@ -146,6 +154,14 @@ class Widener:
             found = Estimate(objective, optimum, optimum.theta, edge)
         posterior = Posterior(found.objective.integrator, found.optimum.theta, sample)
         return dataclasses.replace(wider, posterior=posterior, estimate=found)
+
+    def final(self, cause: Cause, rival: Rival, ranked: Fitted | None) -> Fitted:
+        """For the user to go on with: read with its priors, and fitted in full from where the ranking left it."""
+        if rival.family is not None:
+            return self.exact(ranked or self.rough(cause, rival))
+        model, integrator = self._read(rival, sketch=False)
+        start = ranked.estimate.restart if ranked else self._start(rival, integrator.hierarchy)
+        return self.exact(self._climbed(model, integrator, start))
 
     @functools.cached_property
     def _by_laplace(self) -> float:
