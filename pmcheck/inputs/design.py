@@ -12,6 +12,10 @@ from pmcheck.inputs.columns import Columns, Factor
 from pmcheck.inputs.expressions import Value, evaluate, evaluate_labels, require_room
 from pmcheck.inputs.syntax import Node
 from pmcheck.inputs.terms import Predictor, Term, label
+from pmcheck.limits import MAX_PARAMETERS
+
+PROBED_ROWS = 20_000
+"""If so many rows already show too many coefficients, the whole design is never made."""
 
 
 @dataclass(frozen=True)
@@ -34,16 +38,38 @@ def design(predictor: Predictor, columns: Columns) -> Design:
     for term, contrasts in codings:
         width += math.prod(_width(values[variable]) - (variable in contrasts) for variable in term)
         require_room(label(term), width, len(columns))
-    found = [("Intercept", np.ones(len(columns)))] if predictor.intercept else []
+    if width > MAX_PARAMETERS and len(columns) > PROBED_ROWS:
+        some = np.random.default_rng(0).choice(len(columns), PROBED_ROWS, replace=False)
+        probe = {variable: _rows_of(value, some) for variable, value in values.items()}
+        require_few_parameters(int(_independent(_filled(predictor, codings, probe, PROBED_ROWS).matrix).sum()))
+    return _filled(predictor, codings, values, len(columns))
+
+
+def require_few_parameters(count: int) -> None:
+    if count > MAX_PARAMETERS:
+        raise DataError(
+            f"The formula makes at least {count} parameters, and the limit is {MAX_PARAMETERS}. "
+            "A column with many categories is usually a grouping, as in (1 | id)."
+        )
+
+
+def _rows_of(value: Value, rows: np.ndarray) -> Value:
+    return Factor(value.codes[rows], value.levels) if isinstance(value, Factor) else value[rows]
+
+
+def _filled(
+    predictor: Predictor, codings: list[tuple[Term, set[Node]]], values: dict[Node, Value], n_rows: int
+) -> Design:
+    found = [("Intercept", np.ones(n_rows))] if predictor.intercept else []
     for term, contrasts in codings:
         block, *others = (_coded(variable, values[variable], variable in contrasts) for variable in term)
         for other in others:
             block = [(f"{a}:{b}", x * y) for b, y in other for a, x in block]
         found += block
-    matrix = np.array([column for _, column in found], dtype=float).reshape(len(found), len(columns)).T
-    if not (np.abs(matrix) < 1e100).all():
+    if not all((np.abs(column) < 1e100).all() for _, column in found):
         raise DataError("A product of covariates is beyond 1e100. Rescale them.")
-    return Design(np.ascontiguousarray(matrix), distinct([name for name, _ in found]), predictor.intercept)
+    matrix = np.stack([column for _, column in found], axis=1, dtype=float) if found else np.empty((n_rows, 0))
+    return Design(matrix, distinct([name for name, _ in found]), predictor.intercept)
 
 
 def _contrasts(predictor: Predictor, values: dict[Node, Value]) -> list[set[Node]]:
@@ -99,19 +125,25 @@ def distinct(names: list[str]) -> list[str]:
     return list(seen)
 
 
-def full_rank(full: Design, part: str = "the fixed effects") -> Design:
-    """Drop, with a warning, each column that the earlier ones determine, as lme4 does."""
-    if not full.labels:
-        return full
-    triangle = np.asarray(np.linalg.qr(full.matrix, mode="r"))
+def _independent(matrix: np.ndarray) -> np.ndarray:
+    """A mask of the columns that the earlier ones do not determine."""
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     basis = np.empty((len(triangle), 0))
-    kept = np.zeros(len(full.labels), dtype=bool)
+    kept = np.zeros(matrix.shape[1], dtype=bool)
     for j, column in enumerate(triangle.T):
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)
         kept[j] = np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column)
         if kept[j]:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return kept
+
+
+def full_rank(full: Design, part: str = "the fixed effects") -> Design:
+    """Drop, with a warning, each column that the earlier ones determine, as lme4 does."""
+    if not full.labels:
+        return full
+    kept = _independent(full.matrix)
     if kept.all():
         return full
     labels = np.array(full.labels, dtype=object)

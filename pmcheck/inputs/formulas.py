@@ -15,7 +15,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pmcheck.errors import DataError
 from pmcheck.inputs import arguments, priors
 from pmcheck.inputs.columns import Columns
-from pmcheck.inputs.design import Design, design, full_rank
+from pmcheck.inputs.design import Design, design, full_rank, require_few_parameters
 from pmcheck.inputs.expressions import evaluate_numbers
 from pmcheck.inputs.likelihoods import HURDLE, INFLATED, PARAMETER_NAMES, ROW, Family, choose
 from pmcheck.inputs.predictors import Builder, free_name
@@ -24,7 +24,6 @@ from pmcheck.inputs.syntax import Node, parse, spelled_out
 from pmcheck.inputs.tables import read_table
 from pmcheck.inputs.terms import Formula, Predictor, Side, expand, expression
 from pmcheck.inputs.written import WRITTEN, FormulaText, describe
-from pmcheck.limits import MAX_PARAMETERS
 
 DISPERSION_UNIT = 0.5
 """A large change in the logarithm of a scale or a dispersion, which sets the priors of its terms."""
@@ -119,7 +118,6 @@ def _model(parsed: Formula, family: Family, response: Response, builder: Builder
         )
     # Cutpoints are the intercepts, so the design is coded with one and then loses it.
     fixed = full_rank(design(Predictor(parsed.mean.fixed.intercept or has_cutpoints, parsed.mean.fixed.terms), columns))
-    _require_few_parameters(len(fixed.labels) - has_cutpoints, "fixed effects")
     level, unit = (0.0, 1.0) if has_cutpoints else priors.predictor_scale(response, family.link)
     with pm.Model(coords={ROW: columns.kept}, model=None) as model:
         eta = builder.predictor(parsed.mean, fixed, level, unit, first=int(has_cutpoints))
@@ -131,16 +129,8 @@ def _model(parsed: Formula, family: Family, response: Response, builder: Builder
             pm.Data(free_name(name), values, dims=ROW)
     shapes = (variable.type.shape for variable in model.free_RVs if variable.name not in builder.sizes)
     sizes = [math.prod(length or 1 for length in shape) for shape in shapes]
-    _require_few_parameters(sum(sizes) + sum(builder.sizes.values()), "parameters")
+    require_few_parameters(sum(sizes) + sum(builder.sizes.values()))
     return model
-
-
-def _require_few_parameters(count: int, noun: str) -> None:
-    if count > MAX_PARAMETERS:
-        raise DataError(
-            f"The formula makes {count} {noun}, and the limit is {MAX_PARAMETERS} parameters. "
-            "A column with many categories is usually a grouping, as in (1 | id)."
-        )
 
 
 def _dispersion(side: Side | None, builder: Builder, parameter: Any) -> Any:
