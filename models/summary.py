@@ -41,6 +41,10 @@ def right_first():
 
 def summary(_=None):
     grouped = [row["right"] for row in pages.read(pages.EVIDENCE / "verdicts.md", "grouped_confusion")]
+    power = pages.read(pages.EVIDENCE / "papers.md", "power")
+    shape, gradient, printed = (
+        np.mean([float(row[column]) for row in power]) for column in ("`shape`", "`gradient`", "paper's T")
+    )
     tables = "alonso_2", "alonso_3", "drikvandi_1", "drikvandi_2", "huang_2", "huang_3", "lin_2", "lin_3"
     beside = [cell for table in tables for cell in cells("papers.md", table) if "(" in cell]
     mixing = [row["R-hat"] for line in "56" for row in pages.read(pages.EVIDENCE / "sampling.md", f"mixing_pymc{line}")]
@@ -59,6 +63,11 @@ def summary(_=None):
         "(papers.md#the-shapiro-wilk-test-on-predicted-effects)",
         span(rates("papers.md", "shapiro_wilk")),
         "5%; pmcheck does not use it",
+    ]
+    yield [
+        "[Mean power against skewed effects, at 50 and 80 clusters](papers.md#drikvandi-verbeke-and-molenberghs-2017)",
+        f"`shape` {shape:.0%}, `gradient` {gradient:.0%}",
+        f"the paper's {printed:.0%}",
     ]
     yield [
         "[Rates that agree with the papers' own](papers.md#the-papers-studies)",

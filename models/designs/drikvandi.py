@@ -1,7 +1,6 @@
 """Drikvandi, Verbeke and Molenberghs (2017), section 7: 1000 data sets a cell.
 
-`law` is normal, chi-squared, lognormal or F, and `rows` is 10 or 15.
-`draw` picks the covariates, which a study holds fixed.
+`law` is normal, chi-squared, lognormal or F, and `rows` is 10 or 15. The covariates are drawn once for each size.
 """
 
 import numpy as np
@@ -30,15 +29,6 @@ def asymptotic_gradient(fit):
     return {"T": test.published(fit, details["T"]), "T*": details["p_T_star"]}
 
 
-def asymptotic_tests(fit):
-    """Those, and D with the covariance that `conditional` builds from the clusters' influence, by the same χ²."""
-    test = pmcheck.checks.Conditional().bind(fit)
-    statistic = test.measure(fit)
-    if np.isnan(statistic):
-        return asymptotic_gradient(fit)
-    return asymptotic_gradient(fit) | {"D": stats.chi2.sf(statistic, test.details(fit, np.empty((0, 1)))["df"])}
-
-
 def shapiro_wilk(fit):
     """The usual test of normality, on the predicted effects."""
     posterior = fit.posterior
@@ -46,14 +36,19 @@ def shapiro_wilk(fit):
 
 
 def table1(law="chi-squared", clusters=200, rows=10, draw=0):
-    """The asymptotic tests, for 100 to 1000 clusters. The paper's D is the published form of `conditional`."""
+    """The asymptotic tests, for 100 to 1000 clusters. D is `conditional`; `draw` picks the covariates."""
     tests = ["determinant_trace", "conditional"]
-    return _model7(law, clusters, rows, draw, tests=tests, large_sample=False, extra=asymptotic_tests)
+    return _model7(law, clusters, rows, draw, tests=tests, large_sample=False, extra=asymptotic_gradient)
 
 
 def table2(law="chi-squared", clusters=100, rows=10, bootstrap=200):
-    """The bootstrap tests and `shape`, for 30, 50, 80 or 100 clusters. T is `gradient` and E is `efendi`."""
-    return _model7(law, clusters, rows, tests=["shape", "gradient", "efendi"], large_sample=False, bootstrap=bootstrap)
+    """The bootstrap tests, for 30, 50, 80 or 100 clusters. T is `gradient` and E is `efendi`."""
+    return _model7(law, clusters, rows, tests=["gradient", "efendi"], large_sample=False, bootstrap=bootstrap)
+
+
+def whole_report(law="chi-squared", clusters=100, rows=10):
+    """The default report with refits, on a design of Table 2."""
+    return _model7(law, clusters, rows, bootstrap="warp", large_sample=False)
 
 
 def predicted_effects(clusters=100, rows=10):

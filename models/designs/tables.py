@@ -4,7 +4,6 @@ import itertools
 import math
 
 import numpy as np
-import pandas as pd
 
 import pmcheck
 from models import toenail
@@ -13,7 +12,6 @@ from models.designs import alonso, angel, drikvandi, huang, lin, published, size
 FAMILIES = {"bernoulli": "binary", "poisson": "Poisson", "gaussian": "Gaussian"}
 SIZE_CELLS = list(itertools.product(FAMILIES, (30, 100, 500)))
 LAWS = ("normal", "chi-squared", "lognormal", "F")
-COVARIATE_DRAWS = 10
 TOENAIL_FAMILIES = [
     "normal", "t(5)", "uniform", "chisquare(5)", "exponential", "lognormal(1)", "mixture(2)", "mixture(3)", "snp(1)",
     "snp(2)", "npmle",
@@ -43,20 +41,11 @@ def differs(found, theirs, n, warp=False):
     return abs(found.rate - theirs) > 2.576 * math.sqrt(ours + both * (1 - both) / n) + 5e-4
 
 
-def marked(found, theirs, n, digits=3, warp=False):
-    """Our rate, the paper's from `n` data sets in brackets, and a dagger if they differ."""
-    mark = "†" if found is not None and differs(found, theirs, n, warp) else ""
-    return f"{rate(found)} ({theirs:.{digits}f}){mark}"
-
-
 def beside(study, check, calibration, theirs, n, digits=3):
-    return marked(row(study, check, calibration), theirs, n, digits, calibration == "warp-speed")
-
-
-def pooled(studies, check, calibration):
-    """One rate over the data sets of several studies."""
-    rows = pd.DataFrame([row(study, check, calibration) for study in studies])
-    return pd.Series({"rate": np.average(rows["rate"], weights=rows["n"]), "n": rows["n"].sum()})
+    """Our rate, the paper's from `n` data sets in brackets, and a dagger if they differ."""
+    found = row(study, check, calibration)
+    mark = "†" if found is not None and differs(found, theirs, n, calibration == "warp-speed") else ""
+    return f"{rate(found)} ({theirs:.{digits}f}){mark}"
 
 
 def failed(*studies):
@@ -136,30 +125,38 @@ def alonso_3(run):
 
 
 def drikvandi_1(run):
-    """The rates depend on the covariates as much as on the responses, so a cell pools several draws of them."""
     checks = {"T": "extra", "T*": "extra", "determinant_trace": "published", "conditional": "published"}
-    yield ["true law", "clusters", "T", "T\\*", "determinant-trace", "D", "D by influence", "left out"]
+    yield ["true law", "clusters", "T", "T\\*", "determinant-trace", "D", "left out"]
     for law, (k, clusters) in itertools.product(LAWS, enumerate(published.DRIKVANDI_1_CLUSTERS[:2])):
-        studies = [run(drikvandi.table1, law, clusters, 10, draw, n_datasets=50) for draw in range(COVARIATE_DRAWS)]
-        cells = [
-            marked(pooled(studies, check, how), published.DRIKVANDI_1[law, check][2 * k], 1000)
-            for check, how in checks.items()
-        ]
-        yield [law, clusters, *cells, rate(pooled(studies, "D", "extra")), failed(*studies)]
+        study = run(drikvandi.table1, law, clusters, 10)
+        cells = [beside(study, c, how, published.DRIKVANDI_1[law, c][2 * k], 1000) for c, how in checks.items()]
+        yield [law, clusters, *cells, failed(study)]
+
+
+def _drikvandi_2(law, check, clusters):
+    return published.DRIKVANDI_2[law, check][2 * published.DRIKVANDI_2_CLUSTERS.index(clusters)]
+
+
+def drikvandi_2_row(run, law, clusters):
+    count = 2000 if (law, clusters) == ("chi-squared", 30) else 500
+    study = run(drikvandi.table2, law, clusters, 10, bootstrap="warp", n_datasets=count)
+    cells = [beside(study, c, "warp-speed", _drikvandi_2(law, c, clusters), 1000) for c in ("gradient", "efendi")]
+    return [law, clusters, *cells, failed(study)]
 
 
 def drikvandi_2(run):
-    yield ["true law", "clusters", "data sets", "`shape`", "T", "E"]
-    for law, (k, clusters) in itertools.product(LAWS, enumerate(published.DRIKVANDI_2_CLUSTERS)):
-        if law == "normal" and clusters not in (30, 100):
-            continue
-        count = 2000 if (law, clusters) == ("chi-squared", 30) else 500
-        study = run(drikvandi.table2, law, clusters, 10, bootstrap="warp", n_datasets=count)
-        cells = [
-            beside(study, check, "warp-speed", published.DRIKVANDI_2[law, check][2 * k], 1000)
-            for check in ("gradient", "efendi")
-        ]
-        yield [law, clusters, study.n_datasets - failed(study), rate(row(study, "shape", "warp-speed")), *cells]
+    yield ["true law", "clusters", "T", "E", "left out"]
+    for law, clusters in itertools.product(LAWS, (30, 100)):
+        yield drikvandi_2_row(run, law, clusters)
+
+
+def power(run):
+    """`shape` beside `gradient`, at the numbers of clusters that `drikvandi_2` leaves out."""
+    yield ["true law", "clusters", "`shape`", "`gradient`", "paper's T", "paper's E"]
+    for law, clusters in itertools.product(LAWS[1:], (50, 80)):
+        study = run(drikvandi.whole_report, law, clusters, 10)
+        ours = [rate(row(study, check, "warp-speed")) for check in ("shape", "gradient")]
+        yield [law, clusters, *ours, *(f"{_drikvandi_2(law, c, clusters):.3f}" for c in ("gradient", "efendi"))]
 
 
 def _huang(study, printed):
@@ -240,6 +237,6 @@ TABLES = {
     table.__name__: table
     for table in (
         sizes_without_refits, sizes_with_refits, sizes_optional, shapiro_wilk, alonso_2, alonso_3, drikvandi_1,
-        drikvandi_2, toenail_families, huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases, angel_asest,
+        drikvandi_2, power, toenail_families, huang_2, huang_3, huang_5, lin_2, lin_3, angel_cases, angel_asest,
     )
 }  # fmt: skip
