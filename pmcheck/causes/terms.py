@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pmcheck.causes.cause import Rival, Size
 from pmcheck.causes.scores import Directed, consecutive
@@ -57,11 +58,18 @@ class FixedTerms(Directed):
         places = consecutive(len(addition.labels) for addition in additions)
         self.groups = [Group(columns, a.covariate, detail=a) for columns, a in zip(places, additions, strict=True)]
 
-    def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
         sample = posterior.sample
-        scores = sample.weighted_sums(posterior.row_scores[:, None], self.x[sample.rows])
-        information = sample.weighted_sums(np.abs(posterior.row_information)[:, None], self.squares[sample.rows])
-        return scores[:, 0], information[:, 0]
+        return sparse.csr_array((posterior.row_scores, sample.rows, sample.start), (len(sample), len(self.x))) @ self.x
+
+    def _means(self, posterior: Posterior) -> np.ndarray:
+        """One matrix product serves all candidates, since no cluster's own sums are needed."""
+        weights = np.zeros((2, len(self.x)))
+        for part in posterior.pieces():
+            count = part.sample.count[part.sample.unit]
+            np.add.at(weights[0], part.sample.rows, count * part.row_scores)
+            np.add.at(weights[1], part.sample.rows, count * np.abs(part.row_information))
+        return np.array([weights[0] @ self.x, weights[1] @ self.squares]) / posterior.n_clusters
 
 
 class AddedTerms(Rival):
