@@ -11,6 +11,7 @@ from scipy import special
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration import loops
+from pmcheck.integration.chain_rule import in_theta
 from pmcheck.integration.integrator import Derivatives, Integrator, Nodes
 from pmcheck.integration.nodes import OnNodes, declared_quantiles
 from pmcheck.integration.rules import product_rule
@@ -20,17 +21,6 @@ from pmcheck.kernels.native import Kernel, padded
 
 Kept = tuple[np.ndarray, np.ndarray]
 """Room for the kernel's outputs (rows, outputs, nodes) and for the posterior weights (units, nodes)."""
-
-
-def _in_theta(found: Derivatives, jacobian: np.ndarray, curvature: np.ndarray) -> Derivatives:
-    """The chain rule, from derivatives in the terms' coefficients."""
-    logliks, s, h = found
-    n, p = jacobian.shape
-    hessians = np.ascontiguousarray(jacobian.T) @ (h.reshape(-1, n) @ jacobian).reshape(-1, n, p)
-    curvature = curvature.reshape(n, -1)
-    curved = np.flatnonzero(curvature.any(axis=0))  # the few pairs of θ in which some coefficient is not linear
-    hessians.reshape(len(s), -1)[:, curved] += s @ curvature[:, curved]
-    return logliks, s @ jacobian, hessians
 
 
 class Quadrature(OnNodes):
@@ -93,7 +83,7 @@ class Quadrature(OnNodes):
         hessians = np.empty((n, p, p))
         for units, part in sample.parts(len(sample.rows) * 5_000_000 // (n * len(coefficients) ** 2)):
             found = self._integrate(coefficients, part, np.ones(len(part)), len(part))
-            logliks[units], scores[units], hessians[units] = _in_theta(found, jacobian, curvature)
+            logliks[units], scores[units], hessians[units] = in_theta(found, jacobian, curvature)
         return logliks, scores, hessians
 
     def derivatives_and_nodes(self, theta: np.ndarray, sample: Sample) -> tuple[Derivatives, Nodes] | None:
@@ -115,7 +105,7 @@ class Quadrature(OnNodes):
             1 + hierarchy.n_channels + channel * (channel + 3) // 2
         )  # its place on the diagonal of the lower triangle
         nodes = Nodes(weights, modes[:, :, None] + roots @ rule.points, rows[:, 1 + channel], rows[:, second])
-        return _in_theta(found, jacobian, curvature), nodes
+        return in_theta(found, jacobian, curvature), nodes
 
     def total(self, theta: np.ndarray, sample: Sample, hessian: bool) -> tuple[float, np.ndarray, np.ndarray | None]:
         coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
