@@ -24,9 +24,9 @@ def continuous(clusters, family="bernoulli", size=10):
     return pd.DataFrame({"y": y, "x": x, "w": w, "g": g})
 
 
-def many_columns(count):
+def many_columns(count, seed=0):
     """200 clusters of 10 binary rows, and the formula of their true model."""
-    rng, g = np.random.default_rng(0), np.repeat(np.arange(200), 10)
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(200), 10)
     x = pd.DataFrame(rng.normal(size=(len(g), count))).add_prefix("x")
     y = rng.binomial(1, special.expit(-0.5 + x @ rng.normal(size=count) / np.sqrt(count) + rng.normal(size=200)[g]))
     return x.assign(y=y, g=g), f"y ~ {' + '.join(x)} + (1 | g)"
@@ -48,11 +48,14 @@ def time_columns(count):
 
 
 def wide():
-    def run(count, seeds, options):
-        data, formula = many_columns(count)
-        return timed(lambda seed: verdict(data, formula, "bernoulli", random_seed=seed, **options), seeds)
+    """The number of refits depends on how near the level the p-values fall, so the time is the mean over data sets."""
 
-    for how, seeds, options in (("by default", (1, 2, 3), {}), ("`bootstrap=0`", (1,), {"bootstrap": 0})):
+    def run(count, seeds, options):
+        return timed(
+            lambda table: verdict(*table, "bernoulli", **options), [many_columns(count, seed) for seed in seeds]
+        )
+
+    for how, seeds, options in (("by default", range(4), {}), ("`bootstrap=0`", range(2), {"bootstrap": 0})):
         (fifty, _), (five, _) = in_turns(partial(run, 50, seeds, options), partial(run, 5, seeds, options), rounds=2)
         row(f"verdict on 2,000 rows and 50 columns, {how}", fifty, "10 × that on 5 columns", (10 * five, []))
     found = apart(time_columns, 150)

@@ -10,7 +10,7 @@ from pmcheck.integration.loops import Array, compiled
 
 @compiled
 def _congruence(matrices: Array, rows: Array, columns: Array, values: Array, out: Array) -> None:
-    """J′MJ for symmetric matrices M and a J that is given by its nonzero entries."""
+    """J′MJ for symmetric matrices M and a J that is given by its nonzero entries. `out` may be `matrices`."""
     n = matrices.shape[1]
     p = out.shape[1]
     half = np.empty((p, n))
@@ -25,6 +25,7 @@ def _congruence(matrices: Array, rows: Array, columns: Array, values: Array, out
         for j in range(n):
             for i in range(p):
                 turned[j, i] = half[i, j]
+        out[unit] = 0.0
         for k in range(len(values)):
             source = turned[rows[k]]
             target = out[unit, columns[k]]
@@ -33,10 +34,13 @@ def _congruence(matrices: Array, rows: Array, columns: Array, values: Array, out
 
 
 def in_theta(found: Derivatives, jacobian: np.ndarray, curvature: np.ndarray) -> Derivatives:
-    """Most coefficients are one θ each, so only the nonzero derivatives of the coefficients are used."""
+    """Most coefficients are one θ each, so only the nonzero derivatives of the coefficients are used.
+
+    The given Hessians may be overwritten.
+    """
     logliks, scores, hessians = found
     n, p = jacobian.shape
-    out = np.zeros((len(scores), p, p))
+    out = hessians if n == p else np.empty((len(scores), p, p))
     rows, columns = map(np.ascontiguousarray, jacobian.nonzero())
     _congruence(hessians, rows, columns, jacobian[rows, columns], out)
     curvature = curvature.reshape(n, -1)

@@ -19,6 +19,8 @@ from pmcheck.kernels.native import SIGNATURE, WIDTH
 
 Array = np.ndarray
 _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+WIDE = 16
+"""With more terms than this, a unit's Hessian is one matrix product over its nodes and its rows."""
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -240,6 +242,9 @@ def integrate(
     products = np.zeros((n_groups, n_groups, n_nodes))
     moments = np.zeros((n_groups, n_groups))
     hessian = np.zeros((n_terms, n_terms))
+    wide = int(wanted and n_terms > WIDE)
+    left = np.zeros((wide * (n_nodes + n_groups * np.diff(start).max()), n_terms))
+    right = np.zeros_like(left)
     for unit in range(len(modes)):
         first = start[unit]
         last = start[unit + 1]
@@ -293,6 +298,11 @@ def integrate(
                     for k in range(n_nodes):
                         value += products[g, h, k] * out[i, at, k]
                     moments[g, h] = value
+            for g in range(n_groups * wide):
+                for v in range(n_terms):
+                    h = layout[2, v]
+                    left[n_nodes + (row - first) * n_groups + g, v] = design[row, v] if h == g else 0.0
+                    right[n_nodes + (row - first) * n_groups + g, v] = design[row, v] * moments[max(g, h), min(g, h)]
             for t in range(n_terms):
                 x = design[row, t]
                 at = 1 + layout[0, t]
@@ -300,7 +310,7 @@ def integrate(
                 if x != 0:
                     for k in range(n_nodes):
                         gradient[t, k] += x * out[i, at, k]
-                    for v in range(t + 1):
+                    for v in range(0 if wide else t + 1):
                         hessian[t, v] += x * design[row, v] * moments[g, layout[2, v]]
         place = min(unit, len(scores) - 1)
         for t in range(n_terms):
@@ -312,9 +322,17 @@ def integrate(
             for k in range(n_nodes):
                 gradient[t, k] -= mean
             scores[place, t] += count[unit] * mean
+        if wide:
+            for k in range(n_nodes):
+                for t in range(n_terms):
+                    left[k, t] = weight[k] * gradient[t, k]
+                    right[k, t] = gradient[t, k]
+            used = n_nodes + (last - first) * n_groups
+            hessian += left[:used].T @ right[:used]
+        for t in range(n_terms):
             for v in range(t + 1):
                 value = hessian[t, v]
-                for k in range(n_nodes):
+                for k in range(0 if wide else n_nodes):
                     value += weight[k] * gradient[t, k] * gradient[v, k]
                 hessians[place, t, v] += count[unit] * value
                 hessians[place, v, t] = hessians[place, t, v]

@@ -77,13 +77,12 @@ class Quadrature(OnNodes):
     def derivatives(self, theta: np.ndarray, sample: Sample) -> Derivatives:
         coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
         n = len(sample)
-        p = len(theta)
-        logliks = np.empty(n)
-        scores = np.empty((n, p))
-        hessians = np.empty((n, p, p))
-        for units, part in sample.parts(len(sample.rows) * 5_000_000 // (n * len(coefficients) ** 2)):
-            found = self._integrate(coefficients, part, np.ones(len(part)), len(part))
-            logliks[units], scores[units], hessians[units] = in_theta(found, jacobian, curvature)
+        parts = sample.parts(len(sample.rows) * 5_000_000 // (n * len(coefficients) ** 2))
+        pieces = [
+            in_theta(self._integrate(coefficients, part, np.ones(len(part)), len(part)), jacobian, curvature)
+            for _, part in parts
+        ]
+        logliks, scores, hessians = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
         return logliks, scores, hessians
 
     def derivatives_and_nodes(self, theta: np.ndarray, sample: Sample) -> tuple[Derivatives, Nodes] | None:

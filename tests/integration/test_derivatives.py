@@ -161,3 +161,26 @@ def test_refit_equals_a_fresh_fit_and_compiles_nothing(formula_fit, dataset):
         with pytest.raises(pmcheck.DataError, match=message):
             fit.refit(bad)
     assert not fit.refit(y + 2).converged and "DID NOT CONVERGE" in repr(fit.refit(y + 2))
+
+
+def test_a_wide_model_has_the_derivatives_of_its_own_log_likelihood():
+    """Twenty columns, a random slope and a dispersion: several channels and slots, in clusters of unequal size."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(40), rng.integers(4, 14, 40))
+    x = pd.DataFrame(rng.normal(3, 1, (len(g), 20))).add_prefix("x")
+    mean = np.exp(1 + 0.6 * rng.normal(size=40)[g] + 0.4 * rng.normal(size=40)[g] * (x["x0"] - 3))
+    data = x.assign(y=rng.negative_binomial(4, 4 / (4 + mean)), g=g)
+    posterior = pmcheck.fit(pmcheck.from_formula(f"y ~ {'+'.join(x)} + (x0|g)", data, "negativebinomial")).posterior
+    _, scores, hessians = posterior.unconstrained
+    theta, steps = posterior.theta, posterior.steps
+    size = np.sqrt(np.abs(hessians).mean(axis=0).diagonal())
+    by_logliks = differences(lambda point: posterior.at(point).logliks, theta, steps)
+    by_scores = differences(lambda point: posterior.at(point).unconstrained[1], theta, steps)
+    assert np.abs((scores - by_logliks) / size).max() < 1e-3
+    assert np.abs((hessians - by_scores) / np.outer(size, size)).max() < 1e-2
+
+    left, right = rng.normal(size=(2, len(theta), 3))
+    forms = np.einsum("ik,uij,jk->uk", left, posterior.hessians, right)
+    assert posterior.hessian_forms(left, right) == pytest.approx(forms)
+    assert posterior.hessian_traces(left @ left.T) == pytest.approx(np.tensordot(posterior.hessians, left @ left.T))
+    assert posterior.information == pytest.approx(-posterior.sample.mean(posterior.hessians))
