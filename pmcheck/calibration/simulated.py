@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,7 @@ from pmcheck.checks.base import GROUPINGS, Lead, Test
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
 from pmcheck.integration.regrouped import in_view
 
@@ -155,14 +156,22 @@ def _count(fit: Fitted, tests: dict[str, ByGrouping]) -> int:
     return max(wanted, min(PER_COLUMN * (fit.n_params + widest), COUNTS[0][1]))
 
 
-def _measured(stack: Posterior, test: ByGrouping) -> list[np.ndarray]:
-    found = []
-    for view, own in test.parts:
-        progress.tick()
-        assert own.indicators is not None
+def _measured(stack: Posterior, tests: Iterable[ByGrouping]) -> dict[Test, np.ndarray]:
+    """For each part of each test. All the parts that share a view read one piece of it before the next is made."""
+    by_view: dict[Hierarchy, list[Test]] = {}
+    for view, own in (part for test in tests for part in test.parts):
+        by_view.setdefault(view, []).append(own)
+    found = {}
+    for view, readers in by_view.items():
         seen = in_view(stack, view)
-        values = by_data_set(seen, np.vstack([own.indicators(piece) for piece in seen.pieces()]))
-        found.append(values if test.largest else values.sum(axis=1))
+        indicators: dict[Test, list[np.ndarray]] = {own: [] for own in readers}
+        for piece in seen.pieces():
+            for own in progress.ticking(readers):
+                assert own.indicators is not None
+                indicators[own].append(own.indicators(piece))
+        for own, pieces in indicators.items():
+            values = by_data_set(seen, np.vstack(pieces))
+            found[own] = values if own.largest else values.sum(axis=1)
     return found
 
 
@@ -190,13 +199,12 @@ def simulated_references(
     """A reference for each test, or the reason why it can have none. None if the draws cannot be trusted."""
     count = _count(fit, tests)
     scores = []
-    values: dict[str, list[list[np.ndarray]]] = {name: [] for name in tests}
+    values = []
     try:
         data_sets = DataSets(fit, rng)
         for stack in data_sets.stacks(count):
             scores.append(total_scores(stack))
-            for name, test in tests.items():
-                values[name].append(_measured(stack, test))
+            values.append(_measured(stack, tests.values()))
     except NotApplicable as reason:
         return dict.fromkeys(tests, reason)
     except np.linalg.LinAlgError:
@@ -207,7 +215,7 @@ def simulated_references(
     found: dict[str, Simulated | NotApplicable] = {}
     for name, test in tests.items():
         progress.tick()
-        by_part = [np.concatenate(stacks)[:count] for stacks in zip(*values[name], strict=True)]
+        by_part = [np.concatenate([each.pop(own) for each in values])[:count] for _, own in test.parts]
         try:
             found[name] = _combined(test, by_part, stacked, fit, data_sets.centre)
         except NotApplicable as reason:

@@ -140,10 +140,12 @@ def require_clusters(fit: Fitted, minimum: int = MIN_CLUSTERS) -> None:
 
 def informed_slots(fit: Fitted) -> list[int]:
     """The places among the cluster slots whose effects the data say something about."""
-    part = next(iter(fit.posterior.pieces()))
-    nodes = part.nodes
-    spread = part.sample.mean(nodes.expect(nodes.z) ** 2)
-    slots = np.flatnonzero(spread > 1e-4).tolist()
+    informed = np.zeros(1, dtype=bool)
+    for part in fit.posterior.pieces():  # the first may hold only rows that an effect does not reach
+        informed = informed | (part.sample.mean(part.expect(part.nodes.z) ** 2) > 1e-4)
+        if informed.all():
+            break
+    slots = np.flatnonzero(informed).tolist()
     if not slots:
         raise NotApplicable("the variance of the effects is estimated as zero, so they have no law to check")
     return slots

@@ -84,10 +84,13 @@ def _on(objective: Objective, sample: Sample) -> Function:
     return lambda theta, needed: objective(theta, sample, needed)
 
 
-def climb(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None = None) -> Optimum:
+def climb(
+    objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None = None, rough: bool = False
+) -> Optimum:
+    """`rough` says that the result only serves to rank models, which saves a step where steps are dear."""
     integrator = objective.integrator
     if integrator.sketch:
-        if (top := by_sketch(objective, sample, start, hessian)).sketched:
+        if (top := by_sketch(objective, sample, start, hessian, rough)).sketched:
             return top
         start = top.theta
     return maximise(

@@ -7,30 +7,38 @@ import dataclasses
 import numpy as np
 
 from pmcheck.estimation.objective import Evaluation, Objective
-from pmcheck.estimation.optimise import Optimum, maximise
+from pmcheck.estimation.optimise import LAST_STEP, Optimum, maximise
 from pmcheck.integration.posterior import scaled_inverse
 from pmcheck.integration.sample import Sample
 
 NEAR = 0.01
 """The Newton decrement to which a sketch is climbed. Its maximum is further than that from the true one anyway."""
-REACHED = 1e-4
-"""A hundredth of a standard error. A sketch's Hessian is good to some per cent, and the last step leaves only those."""
+REACHED = 1e-3
+"""A sketch's Hessian is good to 3%, so a last step from this decrement leaves a thousandth of a standard error."""
+RANKED = 0.5
+"""From this decrement, the height of the top is known to 0.01 without going there."""
+AT_EDGE = 1e-4
+"""Towards an edge no last step is taken, and the curvature must fall far enough for the edge to be recognised."""
 MAX_STEPS = 15
 """A good sketch leaves two or three to the likelihood itself, and a few more towards a boundary."""
 FAITHFUL = 0.1
 """A sketch that misses the logarithm of a scale by more than this has not got the Hessian right either."""
 WEAK = 1.0
 """A bounded parameter with less curvature may be on its way to an edge."""
+FLAT = 0.01
+"""With less than this it has got there."""
 WELL_DETERMINED = 1e-2
 """On a unit diagonal, an eigenvalue that even a sketch's Hessian tells from zero."""
 PLAIN_STEPS = 2500
 """A standard error of this many differencing steps is one half in the logarithm of a scale, or in the predictor."""
 
 
-def by_sketch(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None) -> Optimum:
+def by_sketch(
+    objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None, rough: bool
+) -> Optimum:
     """The sketch takes all but the last steps, and lends those its Hessian.
 
-    If the result is not marked as `sketched`, it is only a start for a climb without the sketch.
+    `rough` is as for `climb`. A result that is not marked as `sketched` is only a start for a climb without it.
     """
     sketch = objective.sketch
     assert sketch is not None
@@ -41,14 +49,22 @@ def by_sketch(objective: Objective, sample: Sample, start: np.ndarray, hessian: 
         return objective(theta, sample)._replace(hessian=lent)
 
     near = maximise(lambda theta, needed: sketch(theta, sample, needed), start, bounded, hessian, resolution=NEAR)
-    top = maximise(steered, near.theta, bounded, limit=MAX_STEPS * near.converged, resolution=REACHED)
+    if not near.converged or near.hessian is None or (lent := sketch(near.theta, sample, True).hessian) is None:
+        return dataclasses.replace(near, theta=start)
+    # Near an edge, narrow differences drown in rounding error. The climb's own long steps tell the curvature better.
+    weak = bounded & (np.abs(lent.diagonal()) < WEAK)
+    lent = np.where(weak | weak[:, None], np.diag(near.hessian.diagonal()), lent)
+    short_step = (RANKED * np.abs(scaled_inverse(lent).diagonal()[bounded]) < LAST_STEP**2).all()  # or none is taken
+    resolution = AT_EDGE if weak.any() else RANKED if rough and short_step else REACHED
+    top = maximise(steered, near.theta, bounded, lent, MAX_STEPS, resolution=resolution)
     if not top.converged or top.hessian is None:
         return dataclasses.replace(top, theta=start)
-    weak = bounded & (np.abs(top.hessian.diagonal()) < WEAK)
+    edge = bounded & (np.abs(top.hessian.diagonal()) < FLAT)
     # The sketch understates variances, and can lose a small one. The likelihood's slope then points back.
-    lost = weak.any() and (objective(top.theta, sample).gradient * (top.theta - start) < 0)[weak].any()
-    if lost or (np.abs(top.theta - near.theta) > FAITHFUL)[bounded & ~weak].any():
-        return dataclasses.replace(top, theta=np.where(weak, start, top.theta))
+    lost = edge.any() and (objective(top.theta, sample).gradient * (top.theta - start) < 0)[edge].any()
+    strayed = weak | (np.abs(top.theta - near.theta) > FAITHFUL)
+    if lost or strayed[bounded & ~edge].any():
+        return dataclasses.replace(top, theta=np.where(edge, start, top.theta))
     return dataclasses.replace(top, regular=False, sketched=True)
 
 

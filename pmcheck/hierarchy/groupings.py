@@ -118,15 +118,16 @@ def nearly_nested(hierarchy: Hierarchy) -> Iterator[tuple[Levels, Levels, np.nda
 
 def reordered(hierarchy: Hierarchy, rows: np.ndarray, cluster: np.ndarray, labels: list[str]) -> Hierarchy:
     """The same model with its rows in another order, and these clusters. It is for reading, not for fitting."""
+    order = slice(None) if np.array_equal(rows, np.arange(len(hierarchy.design))) else rows  # a slice copies nothing
     moved = dataclasses.replace(
         hierarchy,
-        design=hierarchy.design[rows],
-        data=hierarchy.data[rows],
-        response_index={column: index[rows] for column, index in hierarchy.response_index.items()},
-        observed=hierarchy.observed[rows],
-        source_row=hierarchy.source_row[rows],
-        index=hierarchy.index[rows],
-        mean_columns={name: values[rows] for name, values in hierarchy.mean_columns.items()},
+        design=hierarchy.design[order],
+        data=hierarchy.data[order],
+        response_index={column: index[order] for column, index in hierarchy.response_index.items()},
+        observed=hierarchy.observed[order],
+        source_row=hierarchy.source_row[order],
+        index=hierarchy.index[order],
+        mean_columns={name: values[order] for name, values in hierarchy.mean_columns.items()},
         structure="regrouped",
         start=np.r_[0, np.cumsum(np.bincount(cluster))],
         cluster_labels=labels,
@@ -134,7 +135,7 @@ def reordered(hierarchy: Hierarchy, rows: np.ndarray, cluster: np.ndarray, label
     )
 
     def follow(covariates: dict[str, Covariate]) -> dict[str, Covariate]:
-        return {name: Covariate.of(moved, name, c.values[rows], c.levels) for name, c in covariates.items()}
+        return {name: Covariate.of(moved, name, c.values[order], c.levels) for name, c in covariates.items()}
 
     return dataclasses.replace(moved, covariates=follow(hierarchy.covariates), omitted=follow(hierarchy.omitted))
 

@@ -22,6 +22,25 @@ def to_channels(index: Array, loading: Array, z: Array, offset: Array, channels:
 
 
 @compiled
+def at_nodes(rows: Array, centres: Array, moves: Array) -> Array:
+    """(inputs, rows, nodes) for some rows: their `centres` plus each of the `moves`, and then minus each.
+
+    `centres` is (inputs, rows) and `moves` is (pairs, latent channels, rows).
+    """
+    n_pairs, n_latent, _ = moves.shape
+    inputs = np.empty((len(centres), len(rows), 2 * n_pairs))
+    for k in range(len(centres)):
+        for pair in range(n_pairs):
+            for place in range(len(rows)):
+                row = np.uint64(rows[place])
+                centre = centres[k, row]
+                move = moves[pair, k, row] if k < n_latent else 0.0
+                inputs[k, place, pair] = centre + move
+                inputs[k, place, n_pairs + pair] = centre - move
+    return inputs
+
+
+@compiled
 def to_latents(index: Array, loading: Array, slopes: Array, first: int, n_latents: int) -> Array:
     """The transpose: from slopes in the latent channels, which start at `slopes[first]`, to slopes in the latents."""
     sums = np.zeros(n_latents)

@@ -223,7 +223,10 @@ class Laplace(Integrator):
             step = None
             if decrement >= MODE_TOLERANCE:
                 gradient = by_slot.to_latents(layout.index, loading, out, 1, len(z)) - z
-                if not is_gaussian and count < ITERATIVE_STEPS and layout.by_level:
+                iterates = not is_gaussian and count < ITERATIVE_STEPS
+                if iterates and layout.by_level and gradient.dot(gradient) < self._residual**2:
+                    decrement = 0.0
+                elif iterates and layout.by_level:
                     step = _iterated_step(layout.by_level, blocks, gradient, self._residual)
             if step is None:
                 ridge = 1.0

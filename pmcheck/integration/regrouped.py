@@ -14,6 +14,7 @@ import numpy as np
 
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.integration import by_slot
 from pmcheck.integration.integrator import Derivatives, Nodes
 from pmcheck.integration.laplace import Laplace
 from pmcheck.integration.posterior import Posterior
@@ -25,6 +26,8 @@ from pmcheck.kernels.expr import Node
 PAIRS = 2
 """The nodes are this many pairs of opposite joint draws. Their noise is the same in every data set, so that it shifts
 each score by a near constant, which the simulation takes off."""
+PIECE_ROWS = 25_000
+"""A view is read in pieces of about this many rows, whose arrays then stay in the processor's cache."""
 
 
 @functools.lru_cache(maxsize=4)
@@ -64,29 +67,14 @@ class Joint:
         deviations = np.array([found.mode.factor.colour(np.ascontiguousarray(signs)) for signs in noise])
         self.draws = self.means[..., None] + laplace.by_latent(sample, np.vstack([deviations, -deviations]).T, 0.0)
         """(data sets, latents + 1, nodes)."""
-        n_latent = hierarchy.n_latent_channels
+        loading = found.mode.loading
         self.at_mean = found.mode.inputs.copy()
         """The channels and the data, (inputs, rows)."""
-        self.at_mean[:n_latent] += (found.mode.loading * found.shift[layout.index]).sum(axis=1)
-        moves = np.stack([(found.mode.loading * each[layout.index]).sum(axis=1) for each in deviations], axis=-1)
-        self.inputs = np.repeat(self.at_mean[..., None], 2 * PAIRS, axis=2)
-        """The same at the nodes, (inputs, rows, nodes)."""
-        self.inputs[:n_latent, :, :PAIRS] += moves
-        self.inputs[:n_latent, :, PAIRS:] -= moves
-
-    def values(self, expressions: Sequence[Node]) -> np.ndarray:
-        """(expressions, rows, nodes), and zero in the rows of an effect's density."""
-        hierarchy = self.hierarchy
-        kernel = finite_kernel(tuple(expressions), (), (*hierarchy.channels, *hierarchy.data_variables))
-        values = kernel.over(self.inputs.reshape(len(self.inputs), -1)).reshape(-1, *self.inputs.shape[1:])
-        if not hierarchy.observed.all():
-            values[:, ~hierarchy.observed[self.sample.rows]] = 0
-        return values
-
-    @functools.cached_property
-    def derivatives(self) -> np.ndarray:
-        """ℓ′ and ℓ″."""
-        return self.values(_in_predictor(self.hierarchy.tail, self.hierarchy.channels[self.hierarchy.predictor]))
+        by_slot.to_channels(layout.index, loading, found.shift, self.at_mean, self.at_mean)
+        self.moves = np.zeros((PAIRS, len(loading), len(sample.rows)))
+        """From there to the first node of each pair, (pairs, latent channels, rows)."""
+        for deviation, move in zip(deviations, self.moves, strict=True):
+            by_slot.to_channels(layout.index, loading, deviation, move, move)
 
     @functools.cached_property
     def predictor_variances(self) -> np.ndarray:
@@ -138,17 +126,21 @@ class Regrouped(Posterior):
         return self.source.memo["joint"]
 
     @functools.cached_property
+    def _data_set(self) -> np.ndarray:
+        """That of each unit."""
+        return np.arange(len(self.sample)) // self.regrouped.n_clusters
+
+    @functools.cached_property
     def whole_rows(self) -> np.ndarray:
         """The joint posterior's row behind each row here."""
         assert self.regrouped.view is not None
         rows = self.regrouped.view.rows
-        return (rows + len(rows) * np.arange(len(self.sample.y))[:, None]).ravel()
+        return rows[self.sample.rows] + np.repeat(len(rows) * self._data_set, np.diff(self.sample.start))
 
     def by_unit(self, table: np.ndarray) -> np.ndarray:
         """From (data sets, latents + 1, ...) to (units, cluster slots, ...)."""
         assert self.regrouped.latent_of is not None
-        values = table[:, self.regrouped.latent_of[:, self.cluster_slots]]
-        return values.reshape(len(self.sample), *values.shape[2:])
+        return table[self._data_set[:, None], self.regrouped.latent_of[self.sample.cluster][:, self.cluster_slots]]
 
     def at(self, theta: np.ndarray) -> Posterior:
         return in_view(self.source.at(theta), self.regrouped)
@@ -177,8 +169,14 @@ class Regrouped(Posterior):
         return self.source.mean_score * self.source.n_clusters / self.n_clusters
 
     @functools.cached_property
+    def _inputs(self) -> np.ndarray:
+        """The channels and the data, (inputs, rows, nodes)."""
+        return by_slot.at_nodes(self.whole_rows, self.joint.at_mean, self.joint.moves)
+
+    @functools.cached_property
     def nodes(self) -> Nodes:
-        first, second = self.joint.derivatives.take(self.whole_rows, axis=1)
+        derivatives = _in_predictor(self.regrouped.tail, self.regrouped.channels[self.regrouped.predictor])
+        first, second = self.row_values(derivatives).swapaxes(0, 1)
         weights = np.full((len(self.sample), 2 * PAIRS), 0.5 / PAIRS)
         return Nodes(weights, self.by_unit(self.joint.draws), first, second)
 
@@ -216,10 +214,14 @@ class Regrouped(Posterior):
 
     @property
     def row_predictors(self) -> np.ndarray:
-        return self.joint.inputs[self.regrouped.predictor].take(self.whole_rows, axis=0)
+        return self._inputs[self.regrouped.predictor]
 
     def row_values(self, expressions: Sequence[Node]) -> np.ndarray:
-        return self.joint.values(expressions).take(self.whole_rows, axis=1).swapaxes(0, 1)
+        hierarchy = self.regrouped
+        kernel = finite_kernel(tuple(expressions), (), (*hierarchy.channels, *hierarchy.data_variables))
+        values = kernel.over(self._inputs.reshape(len(self._inputs), -1)).reshape(-1, *self._inputs.shape[1:])
+        values[:, ~hierarchy.observed[self.sample.rows]] = 0
+        return values.swapaxes(0, 1)
 
     def _channels_at_mean(self, rows: np.ndarray) -> np.ndarray:
         return self.joint.at_mean[: self.regrouped.n_channels, self.whole_rows[rows]]
@@ -228,7 +230,38 @@ class Regrouped(Posterior):
         pass
 
     def parts(self, max_rows: int) -> Iterator[Posterior]:
-        yield self
+        for units, sample in self.sample.parts(max_rows):
+            if sample is self.sample:
+                yield self
+            else:
+                yield _Piece(
+                    self.integrator,
+                    self.theta,
+                    sample,
+                    source=self.source,
+                    regrouped=self.regrouped,
+                    of=self,
+                    units=units,
+                )
+
+    def pieces(self) -> Iterator[Posterior]:
+        return self.parts(PIECE_ROWS)
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece(Regrouped):
+    """Some consecutive units of a view."""
+
+    of: Regrouped = field(kw_only=True)
+    units: slice = field(kw_only=True)
+
+    @functools.cached_property
+    def _data_set(self) -> np.ndarray:
+        return self.of._data_set[self.units]
+
+    @functools.cached_property
+    def effect_moments(self) -> np.ndarray:
+        return self.of.effect_moments[:, self.units]
 
 
 def in_view(posterior: Posterior, view: Hierarchy) -> Posterior:

@@ -130,7 +130,7 @@ class Widener:
             raise NotApplicable("it is too large to fit for a comparison")
         objective = Objective(integrator, fit.estimator)
         if fit.re_family == "normal":
-            optimum = climb(objective, sample, start)
+            optimum = climb(objective, sample, start, rough=True)
         else:
             optimum = ascend(objective, sample, start, MAX_ITERATIONS)
         found = Estimate(objective, optimum, optimum.theta)

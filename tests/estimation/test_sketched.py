@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
+from pmcheck.estimation.estimate import climb
 from pmcheck.integration import laplace
 
 FORMULA = "y ~ x + (1 | a) + (1 | b)"
@@ -62,6 +63,13 @@ def test_sketch_does_not_change_the_fit(monkeypatch, options, sketched):
     assert ((fit.params - direct.params).abs() / errors).max() < 0.01
     np.testing.assert_allclose(fit.summary()["se"].dropna(), errors, rtol=1e-3)
     np.testing.assert_allclose(fit.with_rough_errors().summary()["se"].dropna(), errors, rtol=0.03)
+
+
+def test_rough_climb_finds_the_height_of_the_top():
+    fit = pmcheck.fit(pmcheck.from_formula(FORMULA, crossed(1)))
+    top = climb(fit.estimate.objective, fit.data, fit.theta + 0.2, rough=True)
+    assert top.sketched
+    assert top.value == pytest.approx(fit.loglik, abs=0.01)
 
 
 def test_factor_that_is_kept_between_data_sets_serves_only_its_own_variances():

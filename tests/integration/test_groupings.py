@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import pmcheck
 from pmcheck.causes.by_grouping import seen_by_name
+from pmcheck.integration import regrouped
 from pmcheck.integration.marginal import level_ratios
 
 
@@ -66,6 +67,16 @@ def test_stacked_data_sets_get_what_each_gets_alone():
     stack = posterior.given(y)
     np.testing.assert_allclose(stack.row_slopes, np.vstack([each.row_slopes for each in alone]), atol=1e-5)
     np.testing.assert_allclose(stack.effect_moments, np.hstack([each.effect_moments for each in alone]), atol=1e-5)
+
+
+def test_check_does_not_depend_on_the_pieces_that_a_view_is_read_in(monkeypatch):
+    data = pd.read_csv("models/data/grouseticks.csv")
+    fit = pmcheck.fit(pmcheck.from_formula("TICKS ~ factor(YEAR) + cHEIGHT + (1 | LOCATION/BROOD)", data, "poisson"))
+    causes = ["shape", "slope", "serial", "dispersion", "zeros", "outlier", "curve", "link"]
+    whole = pmcheck.check(fit, causes, bootstrap=0, random_seed=1).table
+    monkeypatch.setattr(regrouped, "PIECE_ROWS", 300)
+    in_pieces = pmcheck.check(fit, causes, bootstrap=0, random_seed=1).table
+    pd.testing.assert_frame_equal(in_pieces, whole, rtol=1e-7)
 
 
 @pytest.fixture(scope="module")
