@@ -48,7 +48,8 @@ class Pool:
         copies = max(1, min(math.ceil(clusters / n), MAX_ROWS // len(hierarchy.design)))
         y = np.array([posterior.simulate(rng) for _ in progress.ticking(range(copies))])
         kept = np.sort(rng.choice(n, 2 * CLUSTERS, replace=False)) if n > 2 * CLUSTERS else None
-        self.posterior = posterior.given(y, kept)
+        integrator = posterior.integrator.for_simulation(posterior.theta, posterior.sample)
+        self.posterior = Posterior(integrator, posterior.theta, integrator.sampler(y, kept))
         self.n_clusters = n
         self.rng = rng
 

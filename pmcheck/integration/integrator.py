@@ -120,6 +120,10 @@ class Integrator:
         """An integrator that is accurate enough at `theta`; itself if it is."""
         return self
 
+    def for_simulation(self, theta: np.ndarray, sample: Sample) -> Integrator:
+        """A cheaper one that is good enough for the spread of simulated clusters' indicators; itself if none is."""
+        return self
+
     def confirm(self, theta: np.ndarray, sample: Sample) -> None:
         """Raises `UnsupportedModelError` if what was assumed of the model fails at the estimate."""
 

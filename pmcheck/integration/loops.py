@@ -217,16 +217,137 @@ def at_nodes(
 
 
 @compiled
+def place_nodes(centre: Array, root: Array, points: Array, log_weight: Array, z: Array, weight: Array) -> None:
+    """Carry a rule to z = centre + root × points, for an upper-triangular root. `weight` gets the log weights, times
+    the normal density there."""
+    q, n_nodes = points.shape
+    for k in range(n_nodes):
+        weight[k] = log_weight[k]
+    for s in range(q):
+        offset = centre[s]
+        for k in range(n_nodes):
+            z[s, k] = offset
+        for r in range(s, q):
+            slope = root[s, r]
+            for k in range(n_nodes):
+                z[s, k] += slope * points[r, k]
+        for k in range(n_nodes):
+            weight[k] -= 0.5 * z[s, k] * z[s, k]
+
+
+@compiled
+def steady_hessian(
+    design: Array, coefficients: Array, layout: Array, groups: Array, n_channels: int, n_latent: int,
+    z: Array, weight: Array, out: Array, gradient: Array, hessian: Array,
+) -> None:  # fmt: skip
+    """Take most of the rule's error out of one unit's Hessian, by letting the nodes move with the posterior.
+
+    Where rows pin the effects down, E[∂²ℓ] and Var[∂ℓ] are large and nearly cancel, which magnifies the error. A shift
+    φ of all nodes leaves the exact integral as it is, so the rule's second derivatives in φ are pure error. They are
+    added for φ = Aδ, with the A that makes the variance of the derivative along a step δ least: a control variate.
+
+    `design` and `out` hold the unit's rows, and `gradient` the centred ∂ℓ of each term at each node.
+    """
+    q = len(z) - 1
+    n_terms, n_nodes = gradient.shape
+    pull = np.empty((q, n_nodes))  # ∂ℓ/∂φ
+    loading = np.zeros((n_latent, q + 1))
+    bends = np.zeros((groups.shape[1], n_latent))
+    slopes = np.zeros(n_latent)
+    mixed = np.zeros((q, n_terms + q))  # the second derivatives in φ and the terms, then in φ twice
+    for s in range(q):
+        mixed[s, n_terms + s] = -1.0
+        for k in range(n_nodes):
+            pull[s, k] = -z[s, k]
+    for i in range(len(design)):
+        loading[:] = 0.0
+        for t in range(n_terms):
+            if layout[0, t] < n_latent:
+                loading[layout[0, t], layout[1, t]] += coefficients[t] * design[i, t]
+        for c in range(n_latent):
+            slopes[c] = _mean(weight, out[i, 1 + c], z[q])
+            for g in range(groups.shape[1]):
+                bends[g, c] = _mean(weight, out[i, _second(n_channels, c, groups[0, g])], z[groups[1, g]])
+            for s in range(q):
+                slope = loading[c, s]
+                for k in range(n_nodes if slope else 0):
+                    pull[s, k] += slope * out[i, 1 + c, k]
+                for t in range(n_terms):
+                    mixed[s, t] += slope * design[i, t] * bends[layout[2, t], c]
+            for d in range(n_latent):
+                bend = _mean(weight, out[i, _second(n_channels, c, d)], z[q])
+                for s in range(q):
+                    for r in range(q):
+                        mixed[s, n_terms + r] += loading[c, s] * bend * loading[d, r]
+        for t in range(n_terms):
+            if layout[1, t] < q:
+                mixed[layout[1, t], t] += design[i, t] * slopes[layout[0, t]]
+    move = np.empty((q, n_terms))
+    variance = np.empty((q, q))
+    for s in range(q):
+        pull[s] -= _mean(weight, pull[s], z[q])
+    for s in range(q):
+        for t in range(n_terms):
+            move[s, t] = -_mean(weight, pull[s], gradient[t])
+            mixed[s, t] -= move[s, t]
+        for r in range(q):
+            variance[s, r] = _mean(weight, pull[s], pull[r])
+            mixed[s, n_terms + r] += variance[s, r]
+    if not _solved(variance, move):
+        return
+    for t in range(n_terms):
+        for v in range(t + 1):
+            for s in range(q):
+                hessian[t, v] += mixed[s, t] * move[s, v] + move[s, t] * mixed[s, v]
+                for r in range(q):
+                    hessian[t, v] += move[s, t] * mixed[s, n_terms + r] * move[r, v]
+
+
+@compiled
+def _mean(weight: Array, a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(len(weight)):
+        total += weight[k] * a[k] * b[k]
+    return total
+
+
+@compiled
+def _second(n_channels: int, c: int, d: int) -> int:
+    """Where a kernel writes the second derivative in two channels."""
+    return 1 + n_channels + max(c, d) * (max(c, d) + 1) // 2 + min(c, d)
+
+
+@compiled
+def _solved(a: Array, b: Array) -> bool:
+    """Replace `b` by a⁻¹b, if `a` is positive definite."""
+    q = len(a)
+    lower = np.zeros((q, q))
+    if not cholesky(a, 0.0, lower):
+        return False
+    for t in range(b.shape[1]):
+        for s in range(q):
+            for r in range(s):
+                b[s, t] -= lower[s, r] * b[r, t]
+            b[s, t] /= lower[s, s]
+        for s in range(q - 1, -1, -1):
+            for r in range(s + 1, q):
+                b[s, t] -= lower[r, s] * b[r, t]
+            b[s, t] /= lower[s, s]
+    return True
+
+
+@compiled
 def integrate(
     kernel: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array, groups: Array,
     n_channels: int, n_latent: int, modes: Array, roots: Array, points: Array, log_weight: Array, sign: Array,
-    count: Array, logliks: Array, scores: Array, hessians: Array, out: Array, weights: Array,
+    count: Array, logliks: Array, scores: Array, hessians: Array, out: Array, weights: Array, steady: bool,
 ) -> None:  # fmt: skip
     """Each unit's log-likelihood, and its score E[∂ℓ] and Hessian E[∂²ℓ] + Var[∂ℓ] in the terms' coefficients.
 
     Results are multiplied by `count` and added to `scores` and `hessians`, which have a row for each unit, one row
     for their sum, or none. `groups` holds each group's channel and slot. The kernel writes to `out`, which has room
     for one unit's rows. If `weights` has a row for each unit, it keeps the posterior weights, and `out` every row.
+    With `steady`, Hessians go through `steady_hessian`.
     """
     q, n_nodes = points.shape
     n_terms = len(coefficients)
@@ -235,7 +356,7 @@ def integrate(
     keep = int(len(weights) > 0)
     loading = np.zeros((n_latent, q + 1))
     u = np.zeros((n_latent, n_nodes))
-    z = np.zeros((q + 1, n_nodes))
+    z = np.ones((q + 1, n_nodes))
     fixed = np.zeros(n_channels - n_latent + data.shape[1])
     weight = np.zeros(n_nodes)
     gradient = np.zeros((n_terms, n_nodes))
@@ -249,17 +370,9 @@ def integrate(
         first = start[unit]
         last = start[unit + 1]
         log_volume = 0.0
-        for k in range(n_nodes):
-            weight[k] = log_weight[k]
-            z[q, k] = 1.0
         for s in range(q):
             log_volume += math.log(roots[unit, s, s])
-            for k in range(n_nodes):
-                value = modes[unit, s]
-                for r in range(s, q):
-                    value += roots[unit, s, r] * points[r, k]
-                z[s, k] = value
-                weight[k] -= 0.5 * value * value
+        place_nodes(modes[unit], roots[unit], points, log_weight, z, weight)
         top_row = keep * first
         run_rows(
             kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, top_row, wanted, weight
@@ -329,6 +442,12 @@ def integrate(
                     right[k, t] = gradient[t, k]
             used = n_nodes + (last - first) * n_groups
             hessian += left[:used].T @ right[:used]
+        if steady:
+            rows = out[top_row : top_row + last - first]
+            steady_hessian(
+                design[first:last], coefficients, layout, groups, n_channels, n_latent, z, weight, rows, gradient,
+                hessian,
+            )  # fmt: skip
         for t in range(n_terms):
             for v in range(t + 1):
                 value = hessian[t, v]

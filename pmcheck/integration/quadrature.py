@@ -10,14 +10,19 @@ from scipy import special
 
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.integration import loops
+from pmcheck.integration import lattice, loops
 from pmcheck.integration.chain_rule import in_theta
 from pmcheck.integration.integrator import Derivatives, Integrator, Nodes
 from pmcheck.integration.nodes import OnNodes, declared_quantiles
-from pmcheck.integration.rules import product_rule
+from pmcheck.integration.rules import Rule, product_rule
 from pmcheck.integration.sample import Sample
 from pmcheck.integration.tails import Tails
 from pmcheck.kernels.native import Kernel, padded
+
+SIMULATED_ERROR = 2.5e-4
+"""The mean error allowed in a simulated cluster's log-likelihood. It adds under 1% to an indicator's variance."""
+FEWEST_SIMULATED = 200
+"""Points. Fewer would save little, and give wrong posterior moments of high degree."""
 
 Kept = tuple[np.ndarray, np.ndarray]
 """Room for the kernel's outputs (rows, outputs, nodes) and for the posterior weights (units, nodes)."""
@@ -31,12 +36,29 @@ class Quadrature(OnNodes):
         self.tails = Tails(hierarchy)
         self._mode_tolerance = math.inf if hierarchy.is_gaussian else 1e-5
 
+    @property
+    def _may_use_lattice(self) -> bool:
+        """A count that the user fixed stays Gauss–Hermite, as in other programs."""
+        return self.adaptive and not self.heavy_tails and self.hierarchy.n_slots in lattice.FEWEST
+
+    @property
+    def _on_lattice(self) -> bool:
+        return self._may_use_lattice and (self.nodes or 0) >= lattice.FEWEST[self.hierarchy.n_slots]
+
+    @property
+    def ladder(self) -> tuple[int, ...]:
+        return lattice.LADDERS[self.hierarchy.n_slots] if self._may_use_lattice else super().ladder
+
+    @property
+    def rule(self) -> Rule:
+        return lattice.lattice_rule(self.nodes, self.hierarchy.n_slots) if self._on_lattice else super().rule
+
     def tails_at(self, coefficients: np.ndarray, sample: Sample) -> Tails:
         """Those that give derivatives."""
         return self.tails
 
     def adapt(self, coefficients: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        """Each unit's posterior mode (units, slots), and a square root of its covariance."""
+        """Each unit's posterior mode (units, slots), or for a lattice its mean, and a root of its covariance."""
         hierarchy = self.hierarchy
         q = self.hierarchy.n_slots
         if self.tails not in sample.scratch:
@@ -46,6 +68,13 @@ class Quadrature(OnNodes):
             self.tails.newton.address, sample.start, sample.design, sample.data, coefficients, self.tails.layout,
             hierarchy.n_channels, hierarchy.n_latent_channels, self._mode_tolerance, modes, roots,
         )  # fmt: skip
+        if self._on_lattice:
+            modes, roots = modes.copy(), roots.copy()  # the next search starts from the modes
+            for pilot in lattice.pilot_rules(self.nodes, q):
+                lattice.move_to_moments(
+                    self.tails.value.address, sample.start, sample.design, sample.data, coefficients, self.tails.layout,
+                    hierarchy.n_channels, hierarchy.n_latent_channels, pilot.points, pilot.log_weight, modes, roots,
+                )  # fmt: skip
         return modes, roots
 
     def _integrate(
@@ -63,8 +92,7 @@ class Quadrature(OnNodes):
         loops.integrate(
             kernel.address, sample.start, sample.design, sample.data, coefficients, self.tails.layout,
             self.tails.groups, hierarchy.n_channels, hierarchy.n_latent_channels, *self.adapt(coefficients, sample),
-            *rule, count,
-            *out, *kept,
+            *rule, count, *out, *kept, self._on_lattice,
         )  # fmt: skip
         return out
 
@@ -116,6 +144,18 @@ class Quadrature(OnNodes):
         if type(self) is not Quadrature or self.heavy_tails or not self.nodes or self.nodes < 12:
             return ()
         return self.with_nodes(self.nodes // 3), self.with_nodes(self.nodes // 2)
+
+    def for_simulation(self, theta: np.ndarray, sample: Sample) -> Integrator:
+        """Errors add up over the data's clusters, but a simulated cluster's only has to be small beside its spread."""
+        if type(self) is not Quadrature or not self._on_lattice:
+            return self
+        own = self.logliks(theta, sample)
+        for nodes in self.ladder:
+            if nodes < self.nodes and nodes**self.hierarchy.n_slots >= FEWEST_SIMULATED:
+                other = self.with_nodes(nodes)
+                if sample.mean(np.abs(other.logliks(theta, sample) - own)) < SIMULATED_ERROR:
+                    return other
+        return self
 
     def _at_nodes(
         self, kernel: Kernel, coefficients: np.ndarray, sample: Sample, z: np.ndarray, stop: np.ndarray, keep: bool
