@@ -141,9 +141,11 @@ class Quadrature(OnNodes):
 
     @property
     def rougher(self) -> tuple[Integrator, ...]:
-        if type(self) is not Quadrature or self.heavy_tails or not self.nodes or self.nodes < 12:
+        if type(self) is not Quadrature or self.heavy_tails or not self.nodes:
             return ()
-        return self.with_nodes(self.nodes // 3), self.with_nodes(self.nodes // 2)
+        if self._on_lattice:
+            return self.with_nodes(self.nodes // 2), self.with_nodes(2 * self.nodes // 3)
+        return (self.with_nodes(self.nodes // 3), self.with_nodes(self.nodes // 2)) if self.nodes >= 12 else ()
 
     def for_simulation(self, theta: np.ndarray, sample: Sample) -> Integrator:
         """Errors add up over the data's clusters, but a simulated cluster's only has to be small beside its spread."""
@@ -151,7 +153,7 @@ class Quadrature(OnNodes):
             return self
         own = self.logliks(theta, sample)
         for nodes in self.ladder:
-            if nodes < self.nodes and nodes**self.hierarchy.n_slots >= FEWEST_SIMULATED:
+            if nodes < (self.nodes or 0) and nodes**self.hierarchy.n_slots >= FEWEST_SIMULATED:
                 other = self.with_nodes(nodes)
                 if sample.mean(np.abs(other.logliks(theta, sample) - own)) < SIMULATED_ERROR:
                     return other

@@ -33,6 +33,11 @@ def padded(n: int) -> int:
     return -(-n // WIDTH) * WIDTH
 
 
+@functools.cache
+def _has_wide_registers() -> bool:
+    return bool(llvm.get_host_cpu_features().get("avx512f"))
+
+
 def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[Node]) -> ir.Module:
     module = ir.Module()
     function = ir.Function(module, SIGNATURE, "kernel")
@@ -58,8 +63,11 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
     needed = dict.fromkeys([*outputs, *(a for node in nodes if node not in once for a in node.args)])
     needed |= dict.fromkeys(c for node in nodes if node not in once and is_slow(node.op) for c, _ in guards_of[node])
 
-    def loop(start: Any, stop: Any, width: int) -> Any:
-        """Take `width` points at a time while the first is before `stop`, and return where that ends."""
+    def loop(start: Any, stop: Any, width: int, halves: bool = False) -> Any:
+        """Take `width` points at a time while the first is before `stop`, and return where that ends.
+
+        With `halves`, a last step that has only half its points takes those twice.
+        """
         wide = Emitter(builder, width)
         each = {n: wide.number(n.payload) if n.op == "const" else wide.spread(once[n]) for n in needed if n in once}
         before, head, body, end = builder.block, *(function.append_basic_block() for _ in range(3))
@@ -69,17 +77,20 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
         builder.cbranch(builder.icmp_signed("<", at, stop), body, end)
         builder.position_at_end(body)
 
-        def cell(base: Any, row: int) -> Any:
-            return builder.bitcast(
-                builder.gep(base, [builder.add(builder.mul(stride, INT(row)), at)]), wide.real.as_pointer()
-            )
+        places = [at]
+        if halves:
+            second = builder.add(at, INT(width // 2))
+            places.append(builder.select(builder.icmp_signed("<", second, stop), second, at))
 
-        each.update({v: builder.load(cell(varying_at, k), align=8) for k, v in enumerate(varying)})
+        def cells(base: Any, row: int) -> list[Any]:
+            return [builder.gep(base, [builder.add(builder.mul(stride, INT(row)), place)]) for place in places]
+
+        each.update({v: wide.load(cells(varying_at, k)) for k, v in enumerate(varying)})
         for node in nodes:
             if node not in once and node not in each:
                 each[node] = emitted(wide, node, each)
         for k, node in enumerate(outputs):
-            builder.store(each[node], cell(out_at, k), align=8)
+            wide.store(each[node], cells(out_at, k))
         at.add_incoming(start, before)
         at.add_incoming(builder.add(at, INT(width)), builder.block)
         builder.branch(head)
@@ -87,9 +98,13 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
         return at
 
     done = INT(0)
-    for width in (4 * WIDTH, 2 * WIDTH) if fixed and varying and len(nodes) < SHORT else ():
+    over_nodes = bool(fixed and varying)
+    for width in (4 * WIDTH, 2 * WIDTH) if over_nodes and len(nodes) < SHORT else ():
         done = loop(done, builder.sub(count, INT(width - 1)), width)
-    loop(done, count, WIDTH if varying else 1)
+    if over_nodes and len(nodes) >= SHORT and _has_wide_registers():  # in one loop, since two take long to compile
+        loop(done, count, 2 * WIDTH, halves=True)
+    else:
+        loop(done, count, WIDTH if varying else 1)
     builder.ret_void()
     return module
 

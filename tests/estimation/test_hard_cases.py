@@ -320,15 +320,16 @@ def test_order_labels_and_units_do_not_matter(invariants, seed, power, random):
     assert statistic == pytest.approx(expected[random][1], rel=1e-3)
 
 
-@pytest.mark.parametrize(("nu", "terms", "resolved"), [(1.5, "x + I(x^2)", True), (0.5, "x", False)])
-def test_errors_with_very_heavy_tails_end_in_a_fit_that_owns_up_to_any_error(nu, terms, resolved):
+@pytest.mark.parametrize(("nu", "degree", "resolved"), [(1.5, 2, True), (0.3, 1, False)])
+def test_errors_with_very_heavy_tails_end_in_a_fit_that_owns_up_to_any_error(nu, degree, resolved):
     """Each cluster's posterior can have several modes, so the rule's scores may not follow its values to the top."""
     rng = np.random.default_rng(1)
     g, x = np.repeat(np.arange(40), 6), np.tile(np.linspace(-1.5, 1.5, 6), 40)
-    curves = rng.normal([0.4, 0.15, -0.4], [0.9, 0.15, 0.15], (40, 3))[g]
+    curves = rng.normal([0.4, 0.15, -0.4], [0.9, 0.15, 0.15], (40, 3))[g, : degree + 1]
+    terms = " + ".join(["x", "I(x^2)"][:degree])
     y = np.polynomial.polynomial.polyval(x, curves.T, tensor=False) + 0.1 * rng.standard_t(nu, len(g))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = formula_fit(f"y ~ x + I(x^2) + ({terms} || g)", "t", g=g, x=x, y=y)
+        fit = formula_fit(f"y ~ {terms} + ({terms} || g)", "t", g=g, x=x, y=y)
     assert fit.converged and any("may be off by" in str(warning.message) for warning in caught) != resolved
     assert fit.params.filter(like="beta").to_numpy() == pytest.approx(curves.mean(axis=0), abs=0.05)

@@ -58,7 +58,8 @@ def test_hessians_hold_where_the_rows_pin_the_effects_down():
     hessians = fit.integrator.derivatives(fit.theta, fit.data)[2]
     scale = np.sqrt(-hessians.mean(axis=0).diagonal())
     steps = 0.02 / scale
-    values = np.column_stack([fit.integrator.logliks(fit.theta + move * steps, fit.data) for move in stencil(len(steps))])
+    points = fit.theta + stencil(len(steps)) * steps
+    values = np.column_stack([fit.integrator.logliks(point, fit.data) for point in points])
     assert np.abs((hessians - from_stencil(values, steps)[2]) / np.outer(scale, scale)).max() < 0.01
 
 

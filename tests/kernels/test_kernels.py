@@ -263,3 +263,12 @@ def test_a_slow_function_is_called_only_where_its_branch_is_taken():
     found = compiled([switch(apply("lt", X, 4), apply(Counted(), X) + 1, -X)], points)[0]
     assert found.tolist() == np.where(points < 4, 2 * points + 1, -points).tolist()
     assert calls == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("count", [4, 8, 12, 28])
+def test_a_long_expression_writes_every_node_and_nothing_beyond(count):
+    long = total(exp(X * Y / k) for k in range(1, 80))
+    nodes, out = np.linspace(-1, 1, count), np.full(count + 8, 7.0)
+    fixed = np.array([0.5])
+    compile_kernel((long,), (Y,), (X,))._call(count, count, fixed.ctypes.data, nodes.ctypes.data, out.ctypes.data)
+    np.testing.assert_allclose(out, np.r_[np.exp(0.5 * nodes[:, None] / np.arange(1, 80)).sum(axis=1), [7.0] * 8])
