@@ -32,6 +32,8 @@ PILOT_SHARE = 0.16
 """Of a rule's points, for the smaller one that finds the moments."""
 TWO_PILOTS = 3000
 """A posterior that needs more points is so unlike its mode that a second pilot is placed by the first."""
+SCOUTED = 4.0
+"""The standard deviations within which nearly every cluster's effects lie."""
 KEPT_SPREAD = 0.05
 """This share of a pilot's own covariance is added to the one it finds, which a single heavy node would make zero."""
 
@@ -72,6 +74,12 @@ def pilot_rules(nodes: int, dimensions: int) -> tuple[Rule, ...]:
     points = nodes**dimensions
     pilot = _ball(PILOT_SHARE * points, dimensions, 1.5 * _reach(nodes, dimensions), CORE / 2)
     return (pilot,) * (1 + (points > TWO_PILOTS))
+
+
+@functools.cache
+def scouts(nodes: int, dimensions: int) -> np.ndarray:
+    """(dimensions, points) that cover the effects' own law. The search for a mode starts from the highest."""
+    return _ball(PILOT_SHARE * nodes**dimensions, dimensions, SCOUTED, CORE).points
 
 
 @compiled

@@ -71,8 +71,12 @@ class OnNodes(Integrator):
             error = float(sample.count @ np.abs(at(k) - at(k + 1)))
             if error < tolerance(sample):
                 break
-        other = self if ladder[k] == self.nodes else self.with_nodes(ladder[k])
-        other.error = error
+        resolution = self.resolution
         if self.family == "normal":  # a family's search compares maxima that lie closer than that
-            other.resolution = UNRESOLVED * error * (error > INACCURATE * tolerance(sample))
+            resolution = UNRESOLVED * error * (error > INACCURATE * tolerance(sample))
+        # A climb that began where the rule was poor has stopped short, and a new integrator makes it go on.
+        settled = ladder[k] == self.nodes and resolution >= self.resolution / 2
+        other = self if settled else self.with_nodes(ladder[k])
+        other.error = error
+        other.resolution = resolution
         return other

@@ -19,6 +19,8 @@ from pmcheck.integration.sample import Sample
 from pmcheck.integration.tails import Tails
 from pmcheck.kernels.native import Kernel, padded
 
+FAR_MODE = 3.0
+"""Few clusters' effects lie more standard deviations out, so a search that ends there is checked by another."""
 SIMULATED_ERROR = 2.5e-4
 """The mean error allowed in a simulated cluster's log-likelihood. It adds under 1% to an indicator's variance."""
 FEWEST_SIMULATED = 200
@@ -64,17 +66,18 @@ class Quadrature(OnNodes):
         if self.tails not in sample.scratch:
             sample.scratch[self.tails] = np.zeros((len(sample), q)), np.zeros((len(sample), q, q))
         modes, roots = sample.scratch[self.tails]
-        loops.find_modes(
-            self.tails.newton.address, sample.start, sample.design, sample.data, coefficients, self.tails.layout,
-            hierarchy.n_channels, hierarchy.n_latent_channels, self._mode_tolerance, modes, roots,
-        )  # fmt: skip
-        if self._on_lattice:
-            modes, roots = modes.copy(), roots.copy()  # the next search starts from the modes
-            for pilot in lattice.pilot_rules(self.nodes, q):
-                lattice.move_to_moments(
-                    self.tails.value.address, sample.start, sample.design, sample.data, coefficients, self.tails.layout,
-                    hierarchy.n_channels, hierarchy.n_latent_channels, pilot.points, pilot.log_weight, modes, roots,
-                )  # fmt: skip
+        far = math.inf if hierarchy.is_gaussian else FAR_MODE
+        if self._on_lattice:  # beside so many nodes a fresh search costs little, and makes them depend on θ alone
+            z = lattice.scouts(self.nodes, q)
+            heights = self._at_nodes(self.tails.value, coefficients, sample, z[None], sample.start[1:], False)[0]
+            modes = z.T[(heights - 0.5 * (z * z).sum(axis=0)).argmax(axis=1)]
+            roots = np.empty_like(roots)
+            far = 0.0
+        model = sample.start, sample.design, sample.data, coefficients, self.tails.layout
+        sizes = hierarchy.n_channels, hierarchy.n_latent_channels
+        loops.find_modes(self.tails.newton.address, *model, *sizes, self._mode_tolerance, far, modes, roots)
+        for points, log_weight, _ in lattice.pilot_rules(self.nodes, q) if self._on_lattice else ():
+            lattice.move_to_moments(self.tails.value.address, *model, *sizes, points, log_weight, modes, roots)
         return modes, roots
 
     def _integrate(

@@ -320,7 +320,7 @@ def test_order_labels_and_units_do_not_matter(invariants, seed, power, random):
     assert statistic == pytest.approx(expected[random][1], rel=1e-3)
 
 
-@pytest.mark.parametrize(("nu", "degree", "resolved"), [(1.5, 2, True), (0.3, 1, False)])
+@pytest.mark.parametrize(("nu", "degree", "resolved"), [(1.5, 2, True), (0.5, 1, False)])
 def test_errors_with_very_heavy_tails_end_in_a_fit_that_owns_up_to_any_error(nu, degree, resolved):
     """Each cluster's posterior can have several modes, so the rule's scores may not follow its values to the top."""
     rng = np.random.default_rng(1)
