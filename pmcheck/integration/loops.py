@@ -7,6 +7,7 @@ its group, which it shares with the terms that have the same channel and slot.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,8 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from pmcheck.kernels.native import SIGNATURE, WIDTH
+from pmcheck.kernels.expr import exp, var
+from pmcheck.kernels.native import SIGNATURE, WIDTH, Kernel, compile_kernel
 
 Array = np.ndarray
 SAME_PEAK = 0.05
@@ -25,12 +27,24 @@ WIDE = 16
 """With more terms than this, a unit's Hessian is one matrix product over its nodes and its rows."""
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile with numba, and keep the machine code on disk if there is a folder that can be written."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # numba has found no such folder
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """For a step that is called for each unit: a call counts references to every array, which costs as much again."""
+    return compiled(function, forceinline=True)
+
+
+@functools.cache
+def exponential() -> Kernel:
+    """For the nodes' weights, since numba's exp takes one number at a time."""
+    x = var("log weight")
+    return compile_kernel((exp(x),), (), (x,))
 
 
 @intrinsic
@@ -45,7 +59,7 @@ def call_kernel(context: Any, address: Any, count: Any, fixed: Any, varying: Any
     return numba.void(numba.int64, numba.int64, fixed, varying, out, numba.int64), generate
 
 
-@compiled
+@inlined
 def cholesky(a: Array, ridge: float, lower: Array) -> bool:
     for i in range(len(a)):
         for j in range(i + 1):
@@ -58,7 +72,7 @@ def cholesky(a: Array, ridge: float, lower: Array) -> bool:
     return True
 
 
-@compiled
+@inlined
 def _climb(
     kernel: int, n: int, n_latent: int, loading: Array, inputs: Array, out: Array, tolerance: float,
     work: Array, curvature: Array, lower: Array, mode: Array, root: Array,
@@ -254,7 +268,7 @@ def at_nodes(
         )  # fmt: skip
 
 
-@compiled
+@inlined
 def place_nodes(centre: Array, root: Array, points: Array, log_weight: Array, z: Array, weight: Array) -> None:
     """Carry a rule to z = centre + root × points, for an upper-triangular root. `weight` gets the log weights, times
     the normal density there."""
@@ -376,9 +390,10 @@ def _solved(a: Array, b: Array) -> bool:
 
 @compiled
 def integrate(
-    kernel: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array, groups: Array,
-    n_channels: int, n_latent: int, modes: Array, roots: Array, points: Array, log_weight: Array, sign: Array,
-    count: Array, logliks: Array, scores: Array, hessians: Array, out: Array, weights: Array, steady: bool,
+    kernel: int, exponential: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array,
+    groups: Array, n_channels: int, n_latent: int, modes: Array, roots: Array, points: Array, log_weight: Array,
+    sign: Array, count: Array, logliks: Array, scores: Array, hessians: Array, out: Array, weights: Array,
+    steady: bool,
 ) -> None:  # fmt: skip
     """Each unit's log-likelihood, and its score E[∂ℓ] and Hessian E[∂²ℓ] + Var[∂ℓ] in the terms' coefficients.
 
@@ -420,7 +435,10 @@ def integrate(
         for k in range(n_nodes):
             top = max(top, weight[k])
         for k in range(n_nodes):
-            weight[k] = sign[k] * math.exp(weight[k] - top) if weight[k] > top - 60 else 0.0
+            weight[k] = weight[k] - top if weight[k] > top - 60 else -np.inf
+        call_kernel(exponential, n_nodes, weight, weight, weight, 0)
+        for k in range(n_nodes):
+            weight[k] *= sign[k]
             mass += weight[k]
         logliks[unit] = top + math.log(mass) + log_volume if mass > 0 else -np.inf
         if not (wanted and mass > 0):

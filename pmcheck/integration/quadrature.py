@@ -93,9 +93,9 @@ class Quadrature(OnNodes):
             np.empty((0, 0)),
         )
         loops.integrate(
-            kernel.address, sample.start, sample.design, sample.data, coefficients, self.tails.layout,
-            self.tails.groups, hierarchy.n_channels, hierarchy.n_latent_channels, *self.adapt(coefficients, sample),
-            *rule, count, *out, *kept, self._on_lattice,
+            kernel.address, loops.exponential().address, sample.start, sample.design, sample.data, coefficients,
+            self.tails.layout, self.tails.groups, hierarchy.n_channels, hierarchy.n_latent_channels,
+            *self.adapt(coefficients, sample), *rule, count, *out, *kept, self._on_lattice,
         )  # fmt: skip
         return out
 
