@@ -393,14 +393,14 @@ def integrate(
     kernel: int, exponential: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array,
     groups: Array, n_channels: int, n_latent: int, modes: Array, roots: Array, points: Array, log_weight: Array,
     sign: Array, count: Array, logliks: Array, scores: Array, hessians: Array, out: Array, weights: Array,
-    steady: bool,
+    predictor: int, slopes: Array, steady: bool,
 ) -> None:  # fmt: skip
     """Each unit's log-likelihood, and its score E[∂ℓ] and Hessian E[∂²ℓ] + Var[∂ℓ] in the terms' coefficients.
 
     Results are multiplied by `count` and added to `scores` and `hessians`, which have a row for each unit, one row
     for their sum, or none. `groups` holds each group's channel and slot. The kernel writes to `out`, which has room
-    for one unit's rows. If `weights` has a row for each unit, it keeps the posterior weights, and `out` every row.
-    With `steady`, Hessians go through `steady_hessian`.
+    for one unit's rows. If `weights` has a row for each unit, it keeps the posterior weights, and `slopes`
+    (2, rows, nodes) two derivatives in the channel `predictor`. With `steady`, Hessians go through `steady_hessian`.
     """
     q, n_nodes = points.shape
     n_terms = len(coefficients)
@@ -426,10 +426,11 @@ def integrate(
         for s in range(q):
             log_volume += math.log(roots[unit, s, s])
         place_nodes(modes[unit], roots[unit], points, log_weight, z, weight)
-        top_row = keep * first
-        run_rows(
-            kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, top_row, wanted, weight
-        )
+        run_rows(kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, 0, wanted, weight)
+        for i in range(keep * (last - first)):
+            for order, at in enumerate((1 + predictor, _second(n_channels, predictor, predictor))):
+                for k in range(n_nodes):
+                    slopes[order, first + i, k] = out[i, at, k]
         top = -1e300
         mass = 0.0
         for k in range(n_nodes):
@@ -458,8 +459,8 @@ def integrate(
                 gradient[t, k] = 0.0
             for v in range(t + 1):
                 hessian[t, v] = 0.0
-        for i in range(top_row, top_row + last - first):
-            row = first + i - top_row
+        for i in range(last - first):
+            row = first + i
             for g in range(n_groups):  # groups and terms are sorted by channel
                 for h in range(g + 1):
                     at = 1 + n_channels + groups[0, g] * (groups[0, g] + 1) // 2 + groups[0, h]
@@ -499,9 +500,8 @@ def integrate(
             used = n_nodes + (last - first) * n_groups
             hessian += left[:used].T @ right[:used]
         if steady:
-            rows = out[top_row : top_row + last - first]
             steady_hessian(
-                design[first:last], coefficients, layout, groups, n_channels, n_latent, z, weight, rows, gradient,
+                design[first:last], coefficients, layout, groups, n_channels, n_latent, z, weight, out, gradient,
                 hessian,
             )  # fmt: skip
         for t in range(n_terms):

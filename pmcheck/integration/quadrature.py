@@ -12,7 +12,7 @@ from pmcheck.errors import UnsupportedModelError
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration import lattice, loops
 from pmcheck.integration.chain_rule import in_theta
-from pmcheck.integration.integrator import Derivatives, Integrator, Nodes
+from pmcheck.integration.integrator import PIECE_SIZE, Derivatives, Integrator, Nodes
 from pmcheck.integration.nodes import OnNodes, declared_quantiles
 from pmcheck.integration.rules import Rule, product_rule
 from pmcheck.integration.sample import Sample
@@ -27,7 +27,7 @@ FEWEST_SIMULATED = 200
 """Points. Fewer would save little, and give wrong posterior moments of high degree."""
 
 Kept = tuple[np.ndarray, np.ndarray]
-"""Room for the kernel's outputs (rows, outputs, nodes) and for the posterior weights (units, nodes)."""
+"""Room for the posterior weights (units, nodes), and for two derivatives in the predictor (2, rows, nodes)."""
 
 
 class Quadrature(OnNodes):
@@ -70,8 +70,7 @@ class Quadrature(OnNodes):
         if self._on_lattice:  # beside so many nodes a fresh search costs little, and makes them depend on θ alone
             z = lattice.scouts(self.nodes, q)
             heights = self._at_nodes(self.tails.value, coefficients, sample, z[None], sample.start[1:], False)[0]
-            modes = z.T[(heights - 0.5 * (z * z).sum(axis=0)).argmax(axis=1)]
-            roots = np.empty_like(roots)
+            modes[:] = z.T[(heights - 0.5 * (z * z).sum(axis=0)).argmax(axis=1)]
             far = 0.0
         model = sample.start, sample.design, sample.data, coefficients, self.tails.layout
         sizes = hierarchy.n_channels, hierarchy.n_latent_channels
@@ -88,14 +87,13 @@ class Quadrature(OnNodes):
         rule = self.rule
         out = np.empty(len(sample)), np.zeros((results, n)), np.zeros((results, n, n))
         kernel = self.tails_at(coefficients, sample).full if results else self.tails.value
-        kept = kept or (
-            np.empty((sample.longest if results else 1, kernel.n_outputs, len(rule.sign))),
-            np.empty((0, 0)),
-        )
+        rows = np.empty((sample.longest if results else 1, kernel.n_outputs, len(rule.sign)))
+        weights, slopes = kept or (np.empty((0, 0)), np.empty((0, 0, 0)))
         loops.integrate(
             kernel.address, loops.exponential().address, sample.start, sample.design, sample.data, coefficients,
             self.tails.layout, self.tails.groups, hierarchy.n_channels, hierarchy.n_latent_channels,
-            *self.adapt(coefficients, sample), *rule, count, *out, *kept, self._on_lattice,
+            *self.adapt(coefficients, sample), *rule, count, *out, rows, weights, hierarchy.predictor, slopes,
+            self._on_lattice,
         )  # fmt: skip
         return out
 
@@ -119,22 +117,17 @@ class Quadrature(OnNodes):
     def derivatives_and_nodes(self, theta: np.ndarray, sample: Sample) -> tuple[Derivatives, Nodes] | None:
         hierarchy = self.hierarchy
         rule = self.rule
-        outputs = self.tails.full.n_outputs
         own = (
             type(self) is Quadrature and self.nodes and hierarchy.observed.all()
         )  # subclasses place their nodes differently
-        if not own or len(sample.rows) * max(outputs * len(rule.sign), len(hierarchy.coefficients) ** 2) > 2_000_000:
+        if not own or len(sample.rows) * max(len(rule.sign), len(hierarchy.coefficients) ** 2) > 2 * PIECE_SIZE:
             return None
         coefficients, jacobian, curvature = hierarchy.to_coefficients.derivatives(theta)
-        rows = np.empty((len(sample.rows), outputs, len(rule.sign)))
+        slopes = np.empty((2, len(sample.rows), len(rule.sign)))
         weights = np.zeros((len(sample), len(rule.sign)))
-        found = self._integrate(coefficients, sample, np.ones(len(sample)), len(sample), (rows, weights))
+        found = self._integrate(coefficients, sample, np.ones(len(sample)), len(sample), (weights, slopes))
         modes, roots = sample.scratch[self.tails]
-        channel = hierarchy.predictor
-        second = (
-            1 + hierarchy.n_channels + channel * (channel + 3) // 2
-        )  # its place on the diagonal of the lower triangle
-        nodes = Nodes(weights, modes[:, :, None] + roots @ rule.points, rows[:, 1 + channel], rows[:, second])
+        nodes = Nodes(weights, modes[:, :, None] + roots @ rule.points, *slopes)
         return in_theta(found, jacobian, curvature), nodes
 
     def total(self, theta: np.ndarray, sample: Sample, hessian: bool) -> tuple[float, np.ndarray, np.ndarray | None]:

@@ -70,3 +70,12 @@ def test_simulated_clusters_get_fewer_nodes_and_nearly_the_same_scores():
     rough, exact = (integrator.scores(fit.theta, sample)[1] for integrator in (cheaper, fit.integrator))
     assert cheaper.nodes < fit.nodes
     assert ((rough - exact).var(axis=0) < 1e-3 * exact.var(axis=0)).all()
+
+
+def test_one_pass_gives_the_same_nodes_as_two_wherever_the_last_search_ended():
+    fit, _ = curves(3, 0.4)
+    apart = fit.integrator.posterior_nodes(fit.theta, fit.data)
+    fit.integrator.with_nodes(4).logliks(fit.theta + 1, fit.data)
+    _, together = fit.integrator.derivatives_and_nodes(fit.theta, fit.data)
+    for name in ("weights", "z", "first", "second"):
+        np.testing.assert_allclose(getattr(together, name), getattr(apart, name), rtol=1e-9, atol=1e-12)
