@@ -34,6 +34,7 @@ EXACT_WORK = 3e6
 """The best one then gets all the nodes that it needs, unless a step already costs more than this."""
 MAX_WORK = 5e7
 """Beyond this a wider model is not fitted."""
+TOO_LARGE = "it is too large to fit for a comparison"
 MAX_ITERATIONS = 60
 
 Cache = dict[Hashable, tuple[Any, Integrator]]
@@ -116,6 +117,8 @@ class Widener:
             if fit.re_family != "normal" and rival.fit.posterior.family == "normal":
                 raise NotApplicable("only one grouping at a time can have another family")
             return with_family(fit, rival.family, self.seed)
+        if fit.hierarchy.structure != "clustered" and fit.work > MAX_WORK:  # no wider model is less work, so read none
+            raise NotApplicable(TOO_LARGE)
         key = cause.name, rival.covariate, rival.effect, rival.grouping, rival.label
         if rival.depends_on_responses or key not in self._cache:
             self._cache[key] = self._read(rival, sketch=True)
@@ -127,7 +130,7 @@ class Widener:
         integrator = self._with_nodes(integrator)
         sample = integrator.sampler(fit.responses)
         if integrator.work(sample) > MAX_WORK:
-            raise NotApplicable("it is too large to fit for a comparison")
+            raise NotApplicable(TOO_LARGE)
         objective = Objective(integrator, fit.estimator)
         if fit.re_family == "normal":
             optimum = climb(objective, sample, start, rough=True)
