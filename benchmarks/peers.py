@@ -8,7 +8,6 @@ import time
 import warnings
 from pathlib import Path
 
-import glmm
 import numpy as np
 
 R_PROGRAM = """
@@ -43,6 +42,8 @@ def timed(function, items):
 
 def glmm_fits(data, formula, family, nodes, responses, warm=True):
     """Seconds for each fit and the log-likelihoods; the faster of a cold start and one from the original estimate."""
+    import glmm  # the tests use these modules' data, and do not install it
+
     family, name = "binomial" if family == "bernoulli" else family, formula.split("~")[0].strip()
     columns = {column: values.to_numpy() for column, values in data.items()}
     options = {"nagq": nodes, "wald_se": "rx", "satterthwaite": False, "anova_test": "Wald"}
