@@ -140,7 +140,7 @@ class Columns:
         if _has_open_end(labels.levels):
             order = sorted(labels.levels, key=lambda level: (not level.isdigit(), int(level.strip(">=≥+ "))))
             return Factor(np.array([order.index(level) for level in labels.levels])[labels.codes], order)
-        is_number = np.array([looks_like_number(level) for level in labels.levels])
+        is_number = np.array([looks_like_number(level.removesuffix("-")) for level in labels.levels])
         if is_number[labels.codes].mean() > 0.5 or is_number.sum() > max(FEW_VALUES, 2 * (~is_number).sum()):
             return self.numbers(name)
         _warn_of_lookalikes(name, labels.levels)

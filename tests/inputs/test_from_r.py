@@ -130,3 +130,9 @@ def test_a_short_file_in_an_unknown_encoding_is_read_rightly_or_names_the_argume
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert read_table(path)["g"][0] == word or "encoding=" in str(caught[0].message)
     assert read_table(path, encoding=encoding)["g"][0] == word
+
+
+def test_numbers_with_their_minus_at_the_end_never_become_a_factor():
+    owed = [f"{value}-" if value < 320 else str(value) for value in SLEEP.Reaction]
+    with pytest.raises(DataError, match="`owed` should hold numbers"):
+        from_formula("Days ~ owed + (1 | Subject)", SLEEP.assign(owed=owed))
