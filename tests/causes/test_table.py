@@ -74,6 +74,9 @@ HOMONYMS = {
     ("bayes/export.py", "shape"),
     ("inputs/terms.py", "offset"),
     ("inputs/expressions.py", "offset"),
+    ("inputs/arguments.py", "link"),
+    ("inputs/formulas.py", "link"),
+    ("inputs/written.py", "link"),
 }
 
 
