@@ -40,6 +40,8 @@ NO_FALL = 0.01
 """Two standard errors away the log-likelihood should fall by 2. A fall below this is none."""
 NO_GAIN = 1e-4
 """A gain in log-likelihood that changes no reported figure."""
+COARSE_GAIN = 0.02
+"""A climb on a coarse rule ends at this gain, which is about that rule's own error. So does a rough one after it."""
 EDGE_ROUNDING = 0.1
 """The most log-likelihood that rounding error is believed to have added on the way to an edge."""
 KINK = 0.25
@@ -93,9 +95,13 @@ def climb(
         if (top := by_sketch(objective, sample, start, hessian, rough)).sketched:
             return top
         start = top.theta
-    return maximise(
-        _on(objective, sample), start, integrator.parameters.bounded, hessian, resolution=integrator.resolution
-    )
+    resolution = integrator.resolution
+    if coarse := integrator.coarse:
+        resolution = max(resolution, COARSE_GAIN * rough)
+        function = _on(Objective(coarse, objective.estimator), sample)
+        near = maximise(function, start, integrator.parameters.bounded, resolution=COARSE_GAIN).theta
+        start = max(start, near, key=lambda theta: objective.value(theta, sample))
+    return maximise(_on(objective, sample), start, integrator.parameters.bounded, hessian, resolution=resolution)
 
 
 def climb_nearby(objective: Objective, sample: Sample, start: np.ndarray, hessian: np.ndarray | None) -> Optimum:

@@ -103,6 +103,11 @@ class Integrator:
         """Cheaper approximations for a refit's first Newton steps, which are far from exact anyway."""
         return ()
 
+    @property
+    def coarse(self) -> Integrator | None:
+        """One with far fewer nodes, for most of a climb from a distant start, where its own are very many."""
+        return None
+
     @functools.cached_property
     def _column_sizes(self) -> np.ndarray:
         return np.sqrt((self.hierarchy.design**2).mean(axis=0))

@@ -21,6 +21,8 @@ from pmcheck.kernels.native import Kernel, padded
 
 FAR_MODE = 3.0
 """Few clusters' effects lie more standard deviations out, so a search that ends there is checked by another."""
+MANY_POINTS = 3000
+"""With fewer, the steps that a coarse rule saves do not pay for the ones that it adds."""
 SIMULATED_ERROR = 2.5e-4
 """The mean error allowed in a simulated cluster's log-likelihood. It adds under 1% to an indicator's variance."""
 FEWEST_SIMULATED = 200
@@ -142,6 +144,13 @@ class Quadrature(OnNodes):
         if self._on_lattice:
             return self.with_nodes(self.nodes // 2), self.with_nodes(2 * self.nodes // 3)
         return (self.with_nodes(self.nodes // 3), self.with_nodes(self.nodes // 2)) if self.nodes >= 12 else ()
+
+    @property
+    def coarse(self) -> Integrator | None:
+        q = self.hierarchy.n_slots
+        if type(self) is not Quadrature or not self._on_lattice or len(self.rule.sign) < MANY_POINTS:
+            return None
+        return self.with_nodes(max(lattice.FEWEST[q], (self.nodes or 0) // 2))
 
     def for_simulation(self, theta: np.ndarray, sample: Sample) -> Integrator:
         """Errors add up over the data's clusters, but a simulated cluster's only has to be small beside its spread."""
