@@ -2,6 +2,7 @@
 
 import json
 import resource
+import shutil
 import subprocess
 import sys
 import warnings
@@ -58,10 +59,10 @@ def apart(job, *arguments):
     return json.loads(subprocess.run(command, capture_output=True, check=True, cwd=ROOT).stdout)
 
 
-def by_lme4(name, data, rounds):
+def by_lme4(name, data):
     formula, family = MODELS[name]
     y = data[formula.split()[0]]
-    return lme4_fits(data, formula, family, 1, [(y == "Y" if name == "verbagg" else y).to_numpy(float)] * rounds)
+    return lme4_fits(data, formula, family, 1, [(y == "Y" if name == "verbagg" else y).to_numpy(float)])
 
 
 def insteval():
@@ -70,16 +71,21 @@ def insteval():
         y = [data["y"].to_numpy()]
         fit = partial(timed, lambda _: pmcheck.fit(pmcheck.from_formula(formula, data)).loglik, y)
         (ours, logliks), glmm = in_turns(fit, partial(glmm_fits, data, formula, family, 1, y, warm=False), rounds=3)
-        row("fit, insteval", ours, "lme4", by_lme4("insteval", data, 1), logliks, 0.05)
+        row("fit, insteval", ours, "lme4", by_lme4("insteval", data), logliks, 0.05)
         row("fit, insteval", ours, "glmm", glmm, logliks, 0.05)
 
 
 def verdicts():
-    for name, rounds in (("grouseticks", 3), ("verbagg", 1), ("insteval", 1)):
+    def whole(name):
+        result = apart(time_verdict, name)
+        return result["seconds"], result
+
+    for name in ("grouseticks", "verbagg", "insteval"):
         if (data := table(name)) is not None:
-            ours = apart(time_verdict, name)
+            runs = [partial(whole, name), *[partial(by_lme4, name, data)] * bool(shutil.which("Rscript"))]
+            (taken, ours), *lme4 = in_turns(*runs, rounds=3)
             work = f"{name}: from the table to the verdict without refits, with a peak of {ours['peak'] / 1e9:.2f} GB"
-            row(work, ours["seconds"], "lme4, fit alone", by_lme4(name, data, rounds), [ours["loglik"]] * rounds, 0.05)
+            row(work, taken, "lme4, fit alone", next(iter(lme4), None), [ours["loglik"]], 0.05)
 
 
 def nested():
