@@ -11,7 +11,7 @@ import pmcheck
 from models import beyond_rows, pages
 from models.designs import huang
 from models.designs.tables import FAMILIES
-from models.verdicts import corners, faults, groupings, incomplete
+from models.verdicts import corners, faults, groupings, incomplete, stopping
 from pmcheck.causes.table import causes, choose_checks, report_weights
 from pmcheck.studies.rates import Tally
 from pmcheck.studies.trials import REPORT, WARP, Trial
@@ -127,6 +127,17 @@ def sizes_by_cause(options):
             yield [f"`{kind}`", *cells]
 
 
+def early_stops(options):
+    design = faults.clinic(60, np.random.default_rng(1))
+    yield ["truth", "data sets", "rejected", "with all 999", "decisions that differ", "refits for all", "for any"]
+    for name, strengths, count in (("correct", {}, 200), ("a faint slope", {"slope": 0.36}, 100)):
+
+        def job(rng, strengths=strengths):
+            return stopping.both_ways(design.fit("gaussian", faults.responses(design, "gaussian", strengths, rng)), rng)
+
+        yield [name, *stopping.cells(records(f"stopping-{name.replace(' ', '-')}", job, count, options))]
+
+
 def papers_faults(options):
     yield ["fault", "data sets", "rejected", "named first"]
     for case, kind in HUANG.items():
@@ -224,7 +235,8 @@ def hard_cases(options):
 TABLES = {
     table.__name__: table
     for table in (
-        sizes, confusion, papers_faults, mending, grouped_sizes, grouped_confusion, few_items, as_written, hard_cases,
+        sizes, early_stops, confusion, papers_faults, mending, grouped_sizes, grouped_confusion, few_items, as_written,
+        hard_cases,
     )
 }  # fmt: skip
 OFF_THE_PAGE = {table.__name__: table for table in (sizes_by_cause, tuning)}
