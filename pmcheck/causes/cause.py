@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -55,6 +56,8 @@ class Rival:
     """A mask of the rows that it sets aside. Average effects are taken over the others."""
     includes: str | None = None
     """Another cause whose wider model is a part of this one. `mend` takes that smaller step first."""
+    most_evidence = math.inf
+    """What it counts for at most, if it has no wider model."""
     concerns_clusters = False
     """Whether it is about the grouping, though about none of the present effects."""
     clusters: Sequence[Any] = ()

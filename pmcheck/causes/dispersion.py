@@ -103,6 +103,13 @@ class _RowLaw(Rival):
         )
 
 
+def _moments_in_words(size: Size) -> str:
+    return (
+        f"The errors are not normal (skewness about {size['skewness']:.2f}, excess kurtosis about "
+        f"{size['kurtosis']:.2f})."
+    )
+
+
 class _OtherErrors(_RowLaw):
     def __init__(self, fit: Fitted, lead: Lead, skewed: bool) -> None:
         super().__init__(fit, lead)
@@ -124,7 +131,7 @@ class _OtherErrors(_RowLaw):
         model.replace_law(pm.SkewNormal.dist(mu=mean - scale * shift, sigma=scale, alpha=slant))
 
     def reword(self, formula: FormulaText) -> FormulaText | None:
-        return formula.with_family("t") if not self.skewed and self.rough_size["kurtosis"] >= 0 else None
+        return formula.with_family("t") if not self.skewed else None
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"slant" if self.skewed else "df": float(added[0])}
@@ -132,17 +139,29 @@ class _OtherErrors(_RowLaw):
     def describe(self, size: Size) -> str:
         if "df" in size:
             return f"The errors are not normal: their tails are those of a t with {size['df']:.2g} degrees of freedom."
-        return (
-            f"The errors are not normal (skewness about {size['skewness']:.2f}, excess kurtosis about "
-            f"{size['kurtosis']:.2f})."
-        )
+        return _moments_in_words(size)
 
     def advise(self, size: Size) -> str:
         if self.skewed:
             return "Use pm.SkewNormal for the rows, or transform the response."
-        if size["kurtosis"] < 0:
-            return "Their tails are light. Look for a bounded or rounded response, or for a missing factor."
         return "Use pm.StudentT for the rows."
+
+
+class _LightTails(_RowLaw):
+    """No t law has them, so there is nothing to fit. They do little harm, and a fault that can be mended goes first."""
+
+    label = "light tails"
+    most_evidence = 6.0
+
+    def __init__(self, fit: Fitted, lead: Lead) -> None:
+        super().__init__(fit, lead)
+        self.rough_size = hermite_size(lead.step)
+
+    def describe(self, size: Size) -> str:
+        return _moments_in_words(size)
+
+    def advise(self, size: Size) -> str:
+        return "Their tails are light. Look for a bounded or rounded response, or for a missing factor."
 
 
 class _MoreVariable(_RowLaw):
@@ -293,6 +312,8 @@ class Dispersion(Cause):
             return [(_MoreVariable if lead.step[0] > 0 else _LessVariable)(fit, lead)]
         size = hermite_size(lead.step)
         skewed = size["skewness"] ** 2 / 6 > size["kurtosis"] ** 2 / 24  # each as its share of the statistic
+        if size["kurtosis"] < 0:
+            return [_OtherErrors(fit, lead, True) if skewed else _LightTails(fit, lead)]
         return [_OtherErrors(fit, lead, form) for form in dict.fromkeys([skewed, False])]
 
     def fault(self, fit: Fitted, strength: float, covariate: str | None) -> Truth:

@@ -57,7 +57,8 @@ class _Scales(Directed):
         scores = self.scores.together(posterior)
         weighted = scores * posterior.row_weights
         pairs = posterior.expect(sample.sum_rows(scores) ** 2) - sample.sum_rows(np.vecdot(weighted, scores))
-        columns = [sample.sum_rows(self.x[sample.rows] * weighted.sum(axis=1, keepdims=True)), pairs]
+        means = weighted @ np.ones((scores.shape[1], 1))
+        columns = [sample.sum_rows(self.x[sample.rows] * means), pairs]
         if self.predictor is not None:
             eta = self.predictor.standardised(posterior.row_predictors, sample.rows)
             columns.append(sample.sum_rows(np.vecdot(weighted, eta)))
@@ -176,7 +177,7 @@ class _ByCluster(_VaryingScale):
         )
 
     def advise(self, size: Size) -> str:
-        return f"Give each cluster a `{self.scale}` of its own, from a lognormal law."
+        return f"Give each cluster its own `{self.scale}`, from a lognormal law."
 
     def symptom(self) -> Symptom:
         cluster = self.hierarchy.cluster[self.hierarchy.observed]

@@ -134,11 +134,11 @@ class RowScores:
         self.expressions = gradient(hierarchy.tail, [hierarchy.channels[channel] for channel in channels])
         self.slopes = np.stack([hierarchy.design @ (jacobian.T * (hierarchy.channel == c)).T for c in channels], axis=1)
         """(rows, channels, parameters)."""
+        self._alike = self.slopes.sum(axis=2)
 
     def together(self, posterior: Posterior) -> np.ndarray:
         """(rows, nodes): the score for moving all of them alike."""
-        slopes = self.slopes.sum(axis=2)[posterior.sample.rows]
-        return np.einsum("rc,rck->rk", slopes, posterior.row_values(self.expressions))
+        return np.einsum("rc,rck->rk", self._alike[posterior.sample.rows], posterior.row_values(self.expressions))
 
     def expected(self, posterior: Posterior) -> np.ndarray:
         """(rows, parameters)."""

@@ -113,7 +113,9 @@ def _discounted(weighed: list[Weighed]) -> Iterator[Weighed]:
     best = max((w for w in weighed if w.wider), key=lambda w: w.evidence, default=None)
     share = min(1.0, max(best.evidence, 0.0) / _promise(best.rival.lead)) if best and best.evidence > 0 else 1.0
     for one in weighed:
-        yield one if one.wider else dataclasses.replace(one, evidence=one.evidence * share)
+        yield (
+            one if one.wider else dataclasses.replace(one, evidence=min(one.evidence * share, one.rival.most_evidence))
+        )
 
 
 def _stands_out(evidence: float) -> bool:
