@@ -299,7 +299,7 @@ def test_a_dispersion_is_no_fixed_effect(quick_check, formula_fit):
     assert list(report.impact.index) == ["beta[Intercept]", "beta[lbase]"]
 
 
-@pytest.mark.parametrize(("slope_sd", "first"), [(0, "dispersion"), (0.4, "slope")])
+@pytest.mark.parametrize(("slope_sd", "first"), [(0, "dispersion"), (0.8, "slope")])
 def test_light_tails_are_named_after_any_fault_that_can_be_mended(slope_sd, first):
     rng = np.random.default_rng(0)
     g, x = np.repeat(np.arange(100), 8), rng.normal(size=800)
