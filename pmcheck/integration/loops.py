@@ -36,8 +36,8 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For a step that is called for each unit: a call counts references to every array, which costs as much again."""
-    return compiled(function, forceinline=True)
+    """For a step that is taken for each unit and makes no array. Counting references would cost as much again."""
+    return compiled(function, forceinline=True, _nrt=False)
 
 
 @functools.cache
@@ -211,7 +211,7 @@ def find_modes(
                 break
 
 
-@compiled
+@inlined
 def run_rows(
     kernel: int, first: int, last: int, design: Array, data: Array, coefficients: Array, layout: Array,
     z: Array, loading: Array, fixed: Array, u: Array, out: Array, place: int, advance: int, total: Array,
@@ -428,9 +428,10 @@ def integrate(
         place_nodes(modes[unit], roots[unit], points, log_weight, z, weight)
         run_rows(kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, 0, wanted, weight)
         for i in range(keep * (last - first)):
-            for order, at in enumerate((1 + predictor, _second(n_channels, predictor, predictor))):
-                for k in range(n_nodes):
-                    slopes[order, first + i, k] = out[i, at, k]
+            at = _second(n_channels, predictor, predictor)
+            for k in range(n_nodes):
+                slopes[0, first + i, k] = out[i, 1 + predictor, k]
+                slopes[1, first + i, k] = out[i, at, k]
         top = -1e300
         mass = 0.0
         for k in range(n_nodes):
