@@ -15,6 +15,7 @@ from benchmarks import groupings, likelihoods, scale
 from benchmarks.peers import glmm_fits, lme4_fits, lme4_with_dharma, timed
 from benchmarks.regression import compare
 from benchmarks.rows import in_turns, replicates, row, table, verdict, wall
+from benchmarks.sampling import sampling
 from benchmarks.scale import FORMULA, continuous
 from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import Replicate
@@ -113,7 +114,7 @@ def baseline():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
     every = [verdict_on_toenail, toenail, distinct, small, *groupings.SECTIONS, *likelihoods.SECTIONS, *scale.SECTIONS]
-    sections = {section.__name__: section for section in [*every, startup, baseline]}
+    sections = {section.__name__: section for section in [*every, startup, sampling, baseline]}
     print("| work | pmcheck | peer | peer's time | peer ÷ pmcheck |\n|---|--:|---|--:|--:|")
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -1,11 +1,6 @@
-"""Nested and crossed effects. As a program it does one large job and prints JSON, so that peak memory can be read."""
+"""Nested and crossed effects."""
 
-import json
-import resource
 import shutil
-import subprocess
-import sys
-import warnings
 from functools import partial
 
 import numpy as np
@@ -14,8 +9,7 @@ from scipy import special
 
 import pmcheck
 from benchmarks.peers import glmm_fits, lme4_fits, timed
-from benchmarks.rows import ROOT, in_turns, row, table, verdict
-from pmcheck.calibration import parallel
+from benchmarks.rows import apart, in_turns, row, table, verdict
 
 MODELS = {
     "insteval": ("y ~ service + (1|s) + (1|d)", "gaussian"),
@@ -48,15 +42,10 @@ def time_verdict(name):
 
 def time_nested(schools, per_room):
     verdict(pupils(20, 4), NESTED, "bernoulli", bootstrap=0)
-    data = pupils(int(schools), int(per_room))
+    data = pupils(schools, per_room)
     fitting, (fit,) = timed(lambda rows: pmcheck.fit(pmcheck.from_formula(NESTED, rows, "bernoulli")), [data])
     checking, _ = timed(partial(pmcheck.check, bootstrap=0, random_seed=1, cores=1, progressbar=False), [fit])
     return {"seconds": fitting + checking, "fit": fitting}
-
-
-def apart(job, *arguments):
-    command = [sys.executable, "-m", "benchmarks.groupings", job.__name__, *map(str, arguments)]
-    return json.loads(subprocess.run(command, capture_output=True, check=True, cwd=ROOT).stdout)
 
 
 def by_lme4(name, data):
@@ -84,22 +73,20 @@ def verdicts():
         if (data := table(name)) is not None:
             runs = [partial(whole, name), *[partial(by_lme4, name, data)] * bool(shutil.which("Rscript"))]
             (taken, ours), *lme4 = in_turns(*runs, rounds=3)
-            work = f"{name}: from the table to the verdict without refits, with a peak of {ours['peak'] / 1e9:.2f} GB"
+            work = f"verdict on {name}, `bootstrap=0`, in {ours['peak']:.2f} GB"
             row(work, taken, "lme4, fit alone", next(iter(lme4), None), [ours["loglik"]], 0.05)
 
 
 def nested():
     whole = apart(time_nested, 10_000, 20)
-    work = f"fit and check a million nested rows, with a peak of {whole['peak'] / 1e9:.2f} GB"
+    work = f"verdict on a million nested rows, in {whole['peak']:.2f} GB"
     for tenth, size in (("clusters", (1000, 20)), ("rows in each cluster", (10_000, 2))):
-        row(work, whole["seconds"], f"10 × a tenth of the {tenth}", (10 * apart(time_nested, *size)["seconds"], []))
+        row(
+            work,
+            whole["seconds"],
+            f"10 × that on a tenth of the {tenth}",
+            (10 * apart(time_nested, *size)["seconds"], []),
+        )
 
 
 SECTIONS = (insteval, verdicts, nested)
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
-    with parallel.one_thread():
-        result = {job.__name__: job for job in (time_verdict, time_nested)}[sys.argv[1]](*sys.argv[2:])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps(result | {"peak": peak}))

@@ -299,12 +299,14 @@ def test_a_dispersion_is_no_fixed_effect(quick_check, formula_fit):
     assert list(report.impact.index) == ["beta[Intercept]", "beta[lbase]"]
 
 
-@pytest.mark.parametrize(("slope_sd", "first"), [(0, "dispersion"), (0.8, "slope")])
-def test_light_tails_are_named_after_any_fault_that_can_be_mended(slope_sd, first):
+@pytest.mark.parametrize(("bend", "first"), [(0, "dispersion"), (0.5, "curve")])
+def test_light_tails_are_named_after_any_fault_that_can_be_mended(bend, first):
+    """The bend is in a covariate of the clusters, so that it leaves the errors as they are."""
     rng = np.random.default_rng(0)
-    g, x = np.repeat(np.arange(100), 8), rng.normal(size=800)
-    y = x * (1 + slope_sd * rng.normal(size=100)[g]) + rng.normal(size=100)[g] + rng.uniform(-2, 2, 800)
-    model = pmcheck.from_formula("y ~ x + (1 | g)", pd.DataFrame({"y": y, "x": x, "g": g}))
+    g = np.repeat(np.arange(100), 20)
+    w = rng.normal(size=100)[g]
+    y = w + bend * w**2 + rng.normal(size=100)[g] + rng.uniform(-2, 2, len(g))
+    model = pmcheck.from_formula("y ~ w + (1 | g)", pd.DataFrame({"y": y, "w": w, "g": g}))
     findings = pmcheck.check(model, bootstrap=0, random_seed=1).findings
     assert findings[0].kind == first
     assert "tails are light" in next(finding for finding in findings if finding.kind == "dispersion").advice
