@@ -55,9 +55,6 @@ def toenail():
     work = "toenail: simulate, refit and all default statistics"
     row(work, ours / 150, "glmm, refit alone", glmm, logliks, 0.1)
     row(work, ours / 150, "lme4, refit alone", lme4, logliks, 0.1)
-    with tempfile.TemporaryDirectory() as folder:
-        demo = wall(sys.executable, "-m", "pmcheck", "check", "models/toenail.py", "--plot", f"{folder}/plot.png")
-    row("the demo: 999 refits on all cores, and the plot", demo, "lme4, 30 fits", lme4 and (30 * lme4[0], []))
 
     def on(cores):
         start = time.perf_counter()
