@@ -294,6 +294,7 @@ class _Reader:
             renamed=written.renamed,
             covariates={name: c for name, c in covariates.items() if np.ptp(c.values[hierarchy.observed]) > 0},
             omitted={name: Covariate.from_table(hierarchy, name, v) for name, v in written.omitted.items()},
+            in_tail=user_terms.in_tail(hierarchy, columns, named),
             mean_columns={column.name: column.values for column in columns},
             formula=written.formula,
             centring=self.centring,

@@ -137,7 +137,12 @@ def reordered(hierarchy: Hierarchy, rows: np.ndarray, cluster: np.ndarray, label
     def follow(covariates: dict[str, Covariate]) -> dict[str, Covariate]:
         return {name: Covariate.of(moved, name, c.values[order], c.levels) for name, c in covariates.items()}
 
-    return dataclasses.replace(moved, covariates=follow(hierarchy.covariates), omitted=follow(hierarchy.omitted))
+    return dataclasses.replace(
+        moved,
+        covariates=follow(hierarchy.covariates),
+        omitted=follow(hierarchy.omitted),
+        in_tail=follow(hierarchy.in_tail),
+    )
 
 
 def _view(hierarchy: Hierarchy, grouping: Levels, speaks_for_rows: bool, parts: tuple[str, ...] = ()) -> Hierarchy:

@@ -241,6 +241,8 @@ class Hierarchy:
     covariates: dict[str, Covariate] = field(default_factory=dict)
     omitted: dict[str, Covariate] = field(default_factory=dict)
     """Factors that the user gave beside the model, and that could be groupings."""
+    in_tail: dict[str, Covariate] = field(default_factory=dict)
+    """The user's data that enter a nonlinear mean and multiply no coefficient, as time does in a curve of decay."""
     mean_columns: dict[str, np.ndarray] = field(default_factory=dict)
     """Single columns, such as one level of a factor, for users who name one."""
     formula: FormulaText | None = None

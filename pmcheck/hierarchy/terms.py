@@ -128,3 +128,15 @@ def recovered(hierarchy: Hierarchy, columns: list[MeanColumn], named: Mapping[st
             name = next((n for n, data in named.items() if same_column(values, data, hierarchy.observed)), name)
         found[name] = Covariate.of(hierarchy, name, _one_value_a_cluster(hierarchy, values), levels)
     return found
+
+
+def in_tail(hierarchy: Hierarchy, columns: list[MeanColumn], named: Mapping[str, np.ndarray]) -> dict[str, Covariate]:
+    """Where several channels hold effects, the named data that the tail reads beside them."""
+    observed = hierarchy.observed
+    read = [c for k, c in enumerate(hierarchy.data.T) if k not in hierarchy.response_index and np.isfinite(c).all()]
+    return {
+        name: Covariate.of(hierarchy, name, values)
+        for name, values in (named.items() if hierarchy.n_latent_channels > 1 else ())
+        if any(same_column(values, column, observed) for column in read)
+        and not any(same_column(values, column.values, observed) for column in columns)
+    }

@@ -310,3 +310,19 @@ def test_light_tails_are_named_after_any_fault_that_can_be_mended(bend, first):
     findings = pmcheck.check(model, bootstrap=0, random_seed=1).findings
     assert findings[0].kind == first
     assert "tails are light" in next(finding for finding in findings if finding.kind == "dispersion").advice
+
+
+def test_a_spread_that_follows_time_is_named_where_time_is_only_inside_a_nonlinear_mean():
+    rng = np.random.default_rng(0)
+    g, time = np.repeat(np.arange(40), 8), np.tile([0.25, 0.5, 1, 2, 3, 5, 8, 12], 40)
+    size, rate = np.exp(rng.normal([2, -1.2], 0.3, (40, 2)))[g].T
+    y = rng.normal(size * np.exp(-rate * time), 0.3 * np.exp(-0.12 * time))
+    with pm.Model() as model:
+        size, rate = (
+            pm.math.exp(pm.Normal(name, pm.Normal(f"mean_{name}", 0, 3), pm.HalfNormal(f"sd_{name}"), shape=40))[g]
+            for name in ("size", "rate")
+        )
+        pm.Normal("y", size * pm.math.exp(-rate * pm.Data("time", time)), pm.HalfNormal("sigma"), observed=y)
+    first = pmcheck.check(model, bootstrap=0, random_seed=1).findings[0]
+    assert (first.kind, first.covariate) == ("error_variance", "time")
+    assert "exp(g * time)" in first.advice
