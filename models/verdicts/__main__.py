@@ -130,7 +130,7 @@ def sizes_by_cause(options):
 def early_stops(options):
     design = faults.clinic(60, np.random.default_rng(1))
     yield ["truth", "data sets", "rejected", "with all 999", "decisions that differ", "refits for all", "for any"]
-    for name, strengths, count in (("correct", {}, 200), ("a faint slope", {"slope": 0.36}, 100)):
+    for name, strengths, count in (("correct", {}, 100), ("a faint slope", {"slope": 0.36}, 100)):
 
         def job(rng, strengths=strengths):
             return stopping.both_ways(design.fit("gaussian", faults.responses(design, "gaussian", strengths, rng)), rng)
