@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -13,12 +14,15 @@ from pmcheck.display import progress
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.estimation.contrasts import Weights
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.hierarchy.groupings import groupings
 from pmcheck.hierarchy.mean import fixed_effects, offset_of
 from pmcheck.hierarchy.rows import channel_slopes
 from pmcheck.integration.one_grouping import OneGrouping
 
 STRATA = 32
 """Draws of each cluster's effects, in opposite pairs. Their error is under a fifth of a standard error."""
+FOR_ERRORS = 10_000
+"""Draws of a grouping's effects in all, which are enough to give a standard error to about 1%."""
 MAX_MEANS = 2e7
 """Rows × draws × parameters, which a large model keeps to by taking fewer draws."""
 EXTREME = 1e-4
@@ -30,7 +34,7 @@ RUNAWAY = 0.025
 """The share of a posterior, one tail of a 95% interval, that may be without a mean."""
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=4)
 def _levels(shape: tuple[int, int], draws: int, extreme: float = EXTREME) -> np.ndarray:
     """(draws, slots, clusters): a Latin hypercube for each cluster. The first slot's is the same in any model."""
     slots = []
@@ -91,19 +95,24 @@ def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple
     hierarchy = fit.hierarchy
     draws = 2 * int(np.clip(MAX_MEANS / (projector.shape[1] * fit.n_params), 2, STRATA) // 2)
     levels = _levels(_shape(fit), draws, extreme)
-    own = _latents(fit, fit.theta, levels)
 
     def at(theta: np.ndarray, latents: np.ndarray) -> np.ndarray:
         return projector @ hierarchy.simulator.average(theta, latents)
 
-    centre = at(fit.theta, own)
+    own = _latents(fit, fit.theta, levels)
+    means = centre = at(fit.theta, own)
+    fewest = min((grouping.count for grouping in groupings(hierarchy)), default=1)
+    if (enough := 2 * max(math.ceil(FOR_ERRORS / fewest / 2), 2)) < draws:
+        levels = _levels(_shape(fit), enough, extreme)
+        own = _latents(fit, fit.theta, levels)
+        centre = at(fit.theta, own)
     slopes = np.zeros((len(centre), fit.n_params))
     for j, step in enumerate(fit.posterior.steps):
         if fit.covariance[j, j] != 0:
             theta = fit.theta + step * (np.arange(fit.n_params) == j)
             shapes_law = j >= len(hierarchy.parameters) or not hierarchy.observed.all()
             slopes[:, j] = (at(theta, _latents(fit, theta, levels) if shapes_law else own) - centre) / step
-    return centre, slopes @ fit.covariance @ slopes.T
+    return means, slopes @ fit.covariance @ slopes.T
 
 
 def own_columns(fit: Fitted, names: list[str]) -> dict[str, np.ndarray]:

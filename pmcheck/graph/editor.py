@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pmcheck.errors import NotApplicable
 from pmcheck.graph.anatomy import base_law, mean_of
 from pmcheck.graph.rebuild import Copier, copy_priors, finish_copy
-from pmcheck.graph.variables import Random, Variables, arguments_of, without_traces
+from pmcheck.graph.variables import Random, Variables, arguments_of, builds_graphs
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.design import distinct
 from pmcheck.inputs.laws import truncated, untruncated
@@ -204,7 +204,7 @@ class Editor:
         self._changes_in_law[old] = change_dist_size(law, shape)
 
 
-@without_traces
+@builds_graphs
 def editable(source: pm.Model | None) -> Variables:
     """The model's variables, which any number of edits can share."""
     if source is None:
@@ -212,7 +212,7 @@ def editable(source: pm.Model | None) -> Variables:
     return Variables(source)
 
 
-@without_traces
+@builds_graphs
 def edited(
     variables: Variables,
     hierarchy: Hierarchy,

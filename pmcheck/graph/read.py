@@ -26,7 +26,7 @@ from pmcheck.graph.refusals import refuse_early
 from pmcheck.graph.rows import Rows, cut
 from pmcheck.graph.starts import valid_start
 from pmcheck.graph.tensors import READING_ERRORS, Tensor, Term, Unreadable
-from pmcheck.graph.variables import Random, Variables, element_labels, without_traces
+from pmcheck.graph.variables import Random, Variables, builds_graphs, element_labels
 from pmcheck.hierarchy import naming
 from pmcheck.hierarchy import terms as user_terms
 from pmcheck.hierarchy.covariates import Covariate
@@ -41,7 +41,7 @@ from pmcheck.kernels.native import compiles
 UNREAD = "The priors were not read."
 
 
-@without_traces
+@builds_graphs
 def read_model(
     model: pm.Model, effects: Sequence[str] | str | None = None, unsimulable: str | None = None, sketch: bool = False
 ) -> Hierarchy:

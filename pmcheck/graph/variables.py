@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import math
 import warnings
 import zlib
@@ -30,13 +31,20 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def without_traces(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """pytensor notes the stack at which each variable is made, which takes a tenth of the time of building a graph."""
+def builds_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Spare a function a fifth of its time. pytensor would note the stack at which each variable is made, and Python's
+    collector would search the many short-lived graphs for cycles again and again."""
 
     @functools.wraps(function)
     def quicker(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with pytensor.config.change_flags(traceback__limit=0):
-            return function(*args, **kwargs)
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            with pytensor.config.change_flags(traceback__limit=0):
+                return function(*args, **kwargs)
+        finally:
+            if was_collecting:
+                gc.enable()
 
     return quicker
 

@@ -5,6 +5,7 @@ It is exact for a Gaussian model.
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from dataclasses import dataclass
@@ -384,6 +385,12 @@ class Sketch(Laplace):
         if layout.by_level is None:
             return super()._factor(layout, blocks, ridge)
         return layout.by_level.factor(blocks, ridge, self._residual)
+
+    def logliks(self, theta: np.ndarray, sample: Sample) -> np.ndarray:
+        """A value without its gradient serves only to find a start, and may be off by a half."""
+        rough = copy.copy(self)
+        vars(rough).update(vars(self), _residual=1.0)
+        return Laplace.logliks(rough, theta, sample)
 
     def derivatives(self, theta: np.ndarray, sample: Sample) -> Derivatives:
         """By one-sided differences, whose error is less than the sketch's own."""
