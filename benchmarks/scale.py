@@ -48,15 +48,14 @@ def time_columns(count):
 
 
 def wide():
-    """The number of refits depends on how near the level the p-values fall, so the time is the mean over data sets."""
+    """The median over five data sets, since a p-value near the level costs refits, and a rejection costs rivals."""
 
-    def run(count, seeds, options):
-        return timed(
-            lambda table: verdict(*table, "bernoulli", **options), [many_columns(count, seed) for seed in seeds]
-        )
+    def run(count, seed, options):
+        return timed(lambda table: verdict(*table, "bernoulli", **options), [many_columns(count, seed)])
 
-    for how, seeds, options in (("by default", range(4), {}), ("`bootstrap=0`", range(2), {"bootstrap": 0})):
-        (fifty, _), (five, _) = in_turns(partial(run, 50, seeds, options), partial(run, 5, seeds, options), rounds=2)
+    for how, options, rounds in (("`bootstrap=0`", {"bootstrap": 0}, 2), ("by default", {}, 1)):
+        runs = [partial(run, count, seed, options) for seed in range(5) for count in (50, 5)]
+        fifty, five = np.median(np.reshape([taken for taken, _ in in_turns(*runs, rounds=rounds)], (-1, 2)), axis=0)
         row(f"verdict on 2,000 rows and 50 columns, {how}", fifty, "10 × that on 5 columns", (10 * five, []))
     found = apart(time_columns, 150)
     print(f"| the same on 150 columns, by default, in {found['peak']:.2f} GB | {seconds(found['both'])} | | | |")

@@ -117,15 +117,16 @@ class Pool:
         return [_adding(batches, len(sample)), _adding(data_sets, len(deck))]
 
     def sums(self, residuals: np.ndarray) -> np.ndarray:
-        """Draws of √N times the mean, from the same data sets for every test."""
+        """Draws of √N times the mean, from the same data sets for every test. The residuals must be of size 1."""
         batches, data_sets = self._picks
-        return data_sets @ (batches @ (residuals - self.posterior.sample.mean(residuals)))
+        centred = np.subtract(residuals, self.posterior.sample.mean(residuals), dtype=np.float32)  # twice as quick
+        return (data_sets @ (batches @ centred)).astype(float)
 
 
 def _adding(picked: np.ndarray, among: int) -> sparse.csr_array:
     """The matrix that adds up each row's picks, over the root of their number."""
     n, size = picked.shape
-    weights = np.full(picked.size, 1 / math.sqrt(size))
+    weights = np.full(picked.size, 1 / math.sqrt(size), np.float32)
     return sparse.csr_array((weights, picked.ravel(), np.arange(n + 1) * size), shape=(n, among))
 
 
@@ -289,10 +290,9 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
         vectors = vectors[:, kept]
         if not values.sum() > 1e-14 * k:
             raise NotApplicable(test.degenerate)
-        return Reference(
-            regression, [], (pool.sums(residuals @ vectors) ** 2).sum(axis=1) / k, pool.n_clusters, values / k
-        )
-    spread = np.linalg.norm(root_weight * indicators, axis=0)
+        draws = pool.sums(residuals @ (vectors / np.sqrt(values))) ** 2 @ values / k
+        return Reference(regression, [], draws, pool.n_clusters, values / k)
+    spread = np.sqrt(pool.posterior.sample.mean(indicators**2))
     blocks = whitened_blocks(test, root_weight * residuals, spread, RANK_TOLERANCE)
     if not blocks:
         raise NotApplicable(test.degenerate)
