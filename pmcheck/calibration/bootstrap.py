@@ -34,7 +34,8 @@ def count_replicates(bootstrap: int | str, fit: Fitted) -> int:
         if len(counts) > 1 and min(counts) < FEW_LEVELS:
             return 0
         work = fit.work + 60 * len(fit.data)  # the gradient function
-        return 999 if work <= 100_000 and fit.integrator.cheap_hessian else 199 if work <= 500_000 else 0
+        hessians = len(fit.data.rows) * fit.n_params**2 / 40
+        return 999 if work + hessians <= 100_000 and fit.integrator.cheap_hessian else 199 if work <= 500_000 else 0
     if (
         not isinstance(bootstrap, int | np.integer)
         or isinstance(bootstrap, bool)

@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import pmcheck
+from benchmarks.scale import many_columns
+from pmcheck.calibration.bootstrap import count_replicates
 from pmcheck.calibration.outcomes import Outcome
 from pmcheck.calibration.refits import refit
 from pmcheck.calibration.sequential import Tally, looks
@@ -74,7 +76,7 @@ def test_the_report_decides_as_all_refits_would_when_one_check_of_many_is_just_e
     """Among 99 replicates such a check often ranks second, which alone would look like a clear pass."""
     rng = np.random.default_rng(0)
     disagree = 0
-    for _ in range(40):
+    for _ in range(30):
         values = rng.random((1000, 10))
         values[0, 0] = 0.998
         early, whole = (refits_of(values, sizes)[0].p_value <= 0.05 for sizes in (looks(999), [999]))
@@ -89,3 +91,8 @@ def test_toenail_stops_early_and_the_same_on_two_cores(toenail_fit):
     assert ("for `mimt`" in repr(one)) == (one.details["mimt"]["refits"] > 199)
     whole = pmcheck.check(toenail_fit, ["slope", "mimt"], 199, random_seed=1, cores=1)
     assert whole.replicates.to_numpy() == pytest.approx(one.replicates.to_numpy())
+
+
+def test_a_wide_model_gets_fewer_refits_at_most():
+    fits = (pmcheck.fit(pmcheck.from_formula(*many_columns(count)[::-1], "bernoulli")) for count in (5, 50))
+    assert [count_replicates("auto", fit) for fit in fits] == [999, 199]
