@@ -81,10 +81,10 @@ def _checked(model, bootstrap):
 
 
 def _beside_normal(work, model, normal):
-    for bootstrap, label in (("auto", "the default check"), (0, "`bootstrap=0`")):
+    for bootstrap, label in (("auto", "by default"), (0, "`bootstrap=0`")):
         runs = partial(_checked, model, bootstrap), partial(_checked, normal, bootstrap)
-        (ours, refits), (theirs, their_refits) = in_turns(*runs, rounds=3)
-        row(f"{work}: {label}, {refits} refits", ours, f"normal errors, {their_refits} refits", (theirs, []))
+        (ours, _), (theirs, _) = in_turns(*runs, rounds=2)
+        row(f"verdict on {work}, {label}", ours, "10 × that with normal errors", (10 * theirs, []))
 
 
 def student():

@@ -22,10 +22,7 @@ def _for_1000(sample):
 def sampling():
     """Our time includes the fit and the effects' draws. PyMC's follows a short run that fills pytensor's caches."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    for family in ("normal", "snp(2)"):
-        ours = _for_1000(lambda family=family: pmcheck.fit(toenail.model(), re_family=family).sample(**RUN))
-        model = toenail.model() if family == "normal" else pmcheck.fit(toenail.model(), re_family=family).to_model()
-        options = RUN | {"model": model, "nuts_sampler": "pymc", "compute_convergence_checks": False}
-        pm.sample(2, tune=2, **options)
-        theirs = _for_1000(lambda options=options: pm.sample(**options))
-        row(f"1,000 effective draws for toenail, `{family}`", ours, "`pm.sample`", (theirs, []))
+    ours = _for_1000(lambda: pmcheck.fit(toenail.model()).sample(**RUN))
+    options = RUN | {"model": toenail.model(), "nuts_sampler": "pymc", "compute_convergence_checks": False}
+    pm.sample(2, tune=2, **options)
+    row("1,000 effective draws for toenail", ours, "`pm.sample`", (_for_1000(lambda: pm.sample(**options)), []))
