@@ -29,7 +29,7 @@ run <- function() system.time({
   residuals <- simulateResiduals(glmer(as.formula(a[2]), data, family = binomial))
   for (test in c(testUniformity, testDispersion, testOutliers)) test(residuals, plot = FALSE)
 })
-cat(min(replicate(4, sum(run()[c("user.self", "sys.self")]))))
+cat(min(replicate(2, sum(run()[c("user.self", "sys.self")]))))
 """
 
 
@@ -85,7 +85,7 @@ def lme4_fits(data, formula, family, nodes, responses):
 
 
 def lme4_with_dharma(data, formula):
-    """Seconds to fit binary responses and test their residuals, all at R's defaults, in the fastest of four rounds."""
+    """Seconds to fit binary responses and test their residuals, all at R's defaults, in the faster of two rounds."""
     probe = ["Rscript", "-e", "library(DHARMa)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         return None

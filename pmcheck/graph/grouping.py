@@ -67,7 +67,8 @@ def _split(
 
 def _ranked(n_rows: int, rows: np.ndarray, elements: np.ndarray) -> np.ndarray:
     """(rows, width): each row's elements side by side, padded with −1. `rows` is sorted."""
-    rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    counts = np.bincount(rows, minlength=n_rows)
+    rank = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
     block = np.full((n_rows, rank.max() + 1), -1)
     block[rows, rank] = elements
     return block
@@ -149,7 +150,7 @@ def group(
         names = element_labels(variable.name, other)
         blocks = {
             c: _ranked(n_rows, at[column[elements] == c], elements[column[elements] == c])
-            for c in np.unique(column[elements])
+            for c in np.flatnonzero(np.bincount(column[elements]))
         }
         smooth = variable.kind == "RandomWalk" or any(b.shape[1] > 1 and _is_shared(b, level) for b in blocks.values())
         if smooth:

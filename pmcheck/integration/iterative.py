@@ -6,10 +6,13 @@ those is small, so the same blocks also give nearly the right determinant.
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
-from scipy import sparse
 from scipy.sparse import linalg
 
+from pmcheck.integration.loops import Array, compiled
 from pmcheck.integration.sparse import Blocks, Factor, Pattern, add_blocks, find_places, lower_triangle
 
 MAX_ITERATIONS = 300
@@ -22,6 +25,20 @@ def _in_step(first: np.ndarray, second: np.ndarray, n: int) -> bool:
     return bool((partner[first] == second).all())
 
 
+@compiled
+def _times(pointers: Array, rows: Array, half: Array, x: Array) -> Array:
+    """A lower triangle plus its transpose, times x, in one pass over the entries."""
+    product = np.zeros(len(x))
+    for column in range(len(x)):
+        own = x[column]
+        total = 0.0
+        for k in range(pointers[column], pointers[column + 1]):
+            total += half[k] * x[rows[k]]
+            product[rows[k]] += half[k] * own
+        product[column] += total
+    return product
+
+
 class ByLevel:
     """The counterpart of a `Pattern`."""
 
@@ -31,6 +48,8 @@ class ByLevel:
         self.pairs = np.ascontiguousarray(np.argwhere(np.tri(len(index))))
         self.lower, column, row = lower_triangle(index, self.pairs, n)
         pointers, rows = self.lower.indptr.astype(np.int64), self.lower.indices.astype(np.int64)
+        self.entries = pointers.astype(np.uint64), rows.astype(np.uint32)
+        """Without a sign, so that numba does not test each for a negative index."""
         self.place = find_places(pointers, rows, 0, column.ravel(), row.ravel()).reshape(row.shape)
 
     def factor(self, blocks: Blocks, ridge: float, residual: float) -> LevelFactor | None:
@@ -41,20 +60,18 @@ class ByLevel:
         add_blocks(self.within.index, self.pairs, self.place, *blocks, values)
         diagonal = self.lower.indptr[:-1]
         values[diagonal] = (values[diagonal] + ridge) / 2
-        half = sparse.csc_array((values, self.lower.indices, self.lower.indptr), self.lower.shape)
-        return LevelFactor(within, half, residual)
+        return LevelFactor(within, functools.partial(_times, *self.entries, values), residual)
 
 
 class LevelFactor(Factor):
     """Its determinant and its inverse are those of the levels' own blocks. It solves with the whole matrix."""
 
-    def __init__(self, within: Factor, half: sparse.csc_array, residual: float) -> None:
-        """The matrix is `half` plus its transpose."""
+    def __init__(self, within: Factor, times_matrix: Callable[[np.ndarray], np.ndarray], residual: float) -> None:
         super().__init__(within.pattern, within.values)
         self._residual = residual
-        other = half.T
-        self._matrix = linalg.LinearOperator(half.shape, lambda x: half @ x + other @ x, dtype=float)
-        self._preconditioner = linalg.LinearOperator(half.shape, within.solve, dtype=float)
+        shape = within.pattern.n, within.pattern.n
+        self._matrix = linalg.LinearOperator(shape, times_matrix, dtype=float)
+        self._preconditioner = linalg.LinearOperator(shape, within.solve, dtype=float)
 
     def solve(self, b: np.ndarray, share: float = 0.0) -> np.ndarray:
         """It may leave this `share` of b unsolved."""
