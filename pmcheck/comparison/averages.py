@@ -23,6 +23,9 @@ STRATA = 32
 """Draws of each cluster's effects, in opposite pairs. Their error is under a fifth of a standard error."""
 FOR_ERRORS = 10_000
 """Draws of a grouping's effects in all, which are enough to give a standard error to about 1%."""
+SWING = 0.25
+"""Under a family, slopes are taken over this many standard errors either way. A mixture's quantiles leap from one
+component to the next, so that a short step would measure only the one or two draws that are in mid-leap."""
 MAX_MEANS = 2e7
 """Rows × draws × parameters, which a large model keeps to by taking fewer draws."""
 EXTREME = 1e-4
@@ -101,6 +104,12 @@ def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple
 
     own = _latents(fit, fit.theta, levels)
     means = centre = at(fit.theta, own)
+    if fit.n_params > len(hierarchy.parameters) and np.isfinite(fit.covariance).all():
+        values, vectors = np.linalg.eigh(fit.covariance)
+        moves = SWING * (vectors * np.sqrt(values.clip(0))).T
+        up, down = ([at(t, _latents(fit, t, levels)) for t in fit.theta + sign * moves] for sign in (1, -1))
+        changes = np.subtract(up, down) / (2 * SWING)
+        return means, changes.T @ changes
     fewest = min((grouping.count for grouping in groupings(hierarchy)), default=1)
     if (enough := 2 * max(math.ceil(FOR_ERRORS / fewest / 2), 2)) < draws:
         levels = _levels(_shape(fit), enough, extreme)
@@ -110,8 +119,8 @@ def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple
     for j, step in enumerate(fit.posterior.steps):
         if fit.covariance[j, j] != 0:
             theta = fit.theta + step * (np.arange(fit.n_params) == j)
-            shapes_law = j >= len(hierarchy.parameters) or not hierarchy.observed.all()
-            slopes[:, j] = (at(theta, _latents(fit, theta, levels) if shapes_law else own) - centre) / step
+            latents = own if hierarchy.observed.all() else _latents(fit, theta, levels)
+            slopes[:, j] = (at(theta, latents) - centre) / step
     return means, slopes @ fit.covariance @ slopes.T
 
 

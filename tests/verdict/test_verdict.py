@@ -9,6 +9,7 @@ from scipy import special, stats
 import pmcheck
 from models.verdicts import faults, incomplete
 from pmcheck.causes.table import causes
+from pmcheck.verdict.impact import impact_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.PmcheckWarning")
 
@@ -326,3 +327,10 @@ def test_a_spread_that_follows_time_is_named_where_time_is_only_inside_a_nonline
     first = pmcheck.check(model, bootstrap=0, random_seed=1).findings[0]
     assert (first.kind, first.covariate) == ("error_variance", "time")
     assert "exp(g * time)" in first.advice
+
+
+def test_a_mixture_knows_an_average_trend_about_as_well_as_the_normal_law_does(toenail_fit):
+    """The population's trend rests on the same counts by month, whatever the law of the intercepts."""
+    mixture = pmcheck.fit(toenail_fit.source, re_family="mixture(3)", random_seed=1)
+    normal, mixed = (impact_of(fit, None, None, {}).table["average_se"] for fit in (toenail_fit, mixture))
+    assert mixed["beta[month]"] == pytest.approx(normal["beta[month]"], rel=0.15)
