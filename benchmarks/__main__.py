@@ -113,6 +113,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
     every = [verdict_on_toenail, toenail, distinct, small, *groupings.SECTIONS, *likelihoods.SECTIONS, *scale.SECTIONS]
     sections = {section.__name__: section for section in [*every, startup, sampling, baseline]}
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"There is no section {unknown.pop()}. Choose from: {' '.join(sections)}.")
     print("| work | pmcheck | peer | peer's time | peer ÷ pmcheck |\n|---|--:|---|--:|--:|")
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -28,6 +28,8 @@ EDGE_CURVATURE = 1e-3
 """A bounded parameter with less curvature, which is a standard error of 30 in its logarithm, has run to its edge."""
 MAX_SCAN = 30
 """The steps of 1 by which a log scale may be moved from its start: thirteen orders of magnitude."""
+CLEAR_GAIN = 100.0
+"""A large model keeps a last step of the scan that gains this much."""
 INSIDE = 0.2
 """A refit starts where the log-likelihood is this far below the edge's, so that it has a slope to follow."""
 INVOLVED = 0.2
@@ -119,6 +121,7 @@ def climb_nearby(objective: Objective, sample: Sample, start: np.ndarray, hessia
 
 def _warmed(objective: Objective, sample: Sample, start: np.ndarray) -> np.ndarray:
     """Bring the scales to the right order of magnitude, and the other parameters near their values given those."""
+    is_large = objective.sketch is not None  # so much data leave no doubt of a gain, and each further try is dear
     objective = objective.sketch or objective
     bounded = objective.integrator.parameters.bounded
     theta = start.copy()
@@ -131,12 +134,17 @@ def _warmed(objective: Objective, sample: Sample, start: np.ndarray) -> np.ndarr
                 for _ in range(MAX_SCAN):
                     theta[j] += sign
                     value = objective.value(theta, sample)
-                    if not (value > best + 1 + 0.02 * abs(value) or (sign < 0 and best == -math.inf)):
+                    far = value > best + 1 + 0.02 * abs(value) or (sign < 0 and best == -math.inf)
+                    if far or (is_large and value > best + CLEAR_GAIN):
+                        best = value
+                    else:
                         theta[j] -= sign
+                    if not far:
                         break
-                    best = value
                 if best == -math.inf:
                     theta[j] = start[j]
+                if is_large and theta[j] < start[j] - 0.5:
+                    break
 
     def part(values: np.ndarray, needed: bool) -> Evaluation:
         point = theta.copy()

@@ -67,7 +67,7 @@ def _predictor_channel(hierarchy: Hierarchy, positions: Sequence[int]) -> int:
     """
     own_thetas = {thetas(len(hierarchy.parameters))[j] for j in positions}
     estimated = (hierarchy.slot < 0) & np.array([bool(c.variables & own_thetas) for c in hierarchy.coefficients])
-    varying = np.ptp(hierarchy.design[hierarchy.observed], axis=0) > 0
+    varying = np.array([np.ptp(column[hierarchy.observed]) > 0 for column in hierarchy.design.T], dtype=bool)
     if (estimated & varying & (hierarchy.channel < hierarchy.n_latent_channels)).any():
         return 0
     for channel in range(hierarchy.n_latent_channels, hierarchy.n_channels):

@@ -75,7 +75,7 @@ def _steps(hierarchy: Hierarchy) -> np.ndarray:
     """How far each parameter can move while the channels move by about one."""
     with np.errstate(all="ignore"):
         jacobian = np.nan_to_num(hierarchy.to_coefficients.derivatives(hierarchy.parameters.start)[1])
-    return 1 / np.maximum(np.maximum(hierarchy.design.max(axis=0), -hierarchy.design.min(axis=0)) @ np.abs(jacobian), 1)
+    return 1 / np.maximum(np.array([np.abs(column).max() for column in hierarchy.design.T]) @ np.abs(jacobian), 1)
 
 
 def undefined_row(hierarchy: Hierarchy) -> int | None:
