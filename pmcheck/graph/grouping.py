@@ -150,7 +150,7 @@ def group(
         names = element_labels(variable.name, other)
         blocks = {
             c: _ranked(n_rows, at[column[elements] == c], elements[column[elements] == c])
-            for c in np.flatnonzero(np.bincount(column[elements]))
+            for c in np.flatnonzero(np.bincount(column[elements])).tolist()
         }
         smooth = variable.kind == "RandomWalk" or any(b.shape[1] > 1 and _is_shared(b, level) for b in blocks.values())
         if smooth:
