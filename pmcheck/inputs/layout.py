@@ -20,6 +20,8 @@ Row = tuple[int, list[str]]
 _SAMPLE = 200
 """The lines from which the layout is judged: enough to outnumber any title."""
 _TOTALS = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_COUNTERS = re.compile(r"row[ ._]?(names?|number|no|id)|obs(ervation)?[ ._]?(number|no|id)|#", re.IGNORECASE)
+"""Headings that can only stand over the rows' own names."""
 _SAMPLE_CHARACTERS = 1_000_000
 """The most text in which those lines are sought, so that a large file is not copied for each separator."""
 _MOST_LINES = 0.5
@@ -126,7 +128,7 @@ def find_table(rows: list[Row], text: str = "") -> tuple[list[str], np.ndarray]:
     body = [row for row in body[:end] if row[1] != header]
     if not body:
         raise DataError(f"The file has a header on line {line} but no rows under it.")
-    if names[0] and _has_row_names(body, len(names), text):
+    if names[0] and _has_row_names(body, names, text):
         names.insert(0, "")
     cells = _rectangle(body, len(names))
     used = [j for j, name in enumerate(names) if name or any(map(str.strip, cells[:, j]))]
@@ -136,10 +138,10 @@ def find_table(rows: list[Row], text: str = "") -> tuple[list[str], np.ndarray]:
     return names, cells[:, used]
 
 
-def _has_row_names(body: list[Row], width: int, text: str) -> bool:
+def _has_row_names(body: list[Row], names: list[str], text: str) -> bool:
     """R's `write.table` starts each line with a name that has no heading. Other programs end it with a separator."""
     first = [cells[0] for _, cells in body]
-    if any(len(cells) != width + 1 for _, cells in body) or len(set(first)) < len(first):
+    if any(len(cells) != len(names) + 1 for _, cells in body) or len(set(first)) < len(first):
         return False
     line = next(itertools.islice(io.StringIO(text[:_SAMPLE_CHARACTERS], newline=None), body[0][0] - 1, None), "")
     numbers = [cell for cell in body[0][1][1:] if looks_like_number(cell)]
@@ -148,13 +150,19 @@ def _has_row_names(body: list[Row], width: int, text: str) -> bool:
     )
     if only_name_is_quoted or any(cells[-1].strip() for _, cells in body):
         return True
-    if not line.startswith('"'):
-        message = (
-            "Every line ends with an empty cell that has no heading, which was left out. If R's write.table wrote the "
-            "file, the columns are then shifted by its row names: write it with row.names = FALSE."
-        )
-        warnings.warn(message, DataWarning, stacklevel=2)
-    return False
+    if line.startswith('"') or _are_measurements(first) or _COUNTERS.fullmatch(names[0]):
+        return False
+    raise DataError(
+        f"From line {body[0][0]} on, each line has one cell more than the header, and ends in an empty one. If the "
+        f"first cells, such as {first[0][:40]!r}, belong under `{names[0]}`, add a separator at the end of the header. "
+        "If they are row names from R's write.table, add one at its start, or write the file with row.names = FALSE."
+    )
+
+
+def _are_measurements(cells: list[str]) -> bool:
+    """Whether some are numbers that R gives no row. It names the copies of row 7 as 7.1, 7.2 and so on."""
+    whole = {cell for cell in cells if cell.isdigit()}
+    return any(looks_like_number(cell) and cell.partition(".")[0] not in whole for cell in cells)
 
 
 def _filled(cells: list[str]) -> list[str]:

@@ -28,9 +28,22 @@ def test_row_names_from_write_table_shift_no_column(tmp_path, separator, quote, 
 def test_a_separator_at_the_end_of_each_line_is_no_row_name(tmp_path):
     (path := tmp_path / "t.csv").write_text('id,y\n"11","1.5",\n"12","2.5",\n')
     assert read_table(path).to_numpy().tolist() == [[11, 1.5], [12, 2.5]]
-    path.write_text("id,y\n1,1.5,\n2,2.5,\n")
-    with pytest.warns(DataWarning, match="row.names = FALSE"):
+    for text in ("id,y\n1,1.5,\n1,2.5,\n", "dose,y\n0.2,1.5,\n0.7,2.5,\n", "rownames,y\n1,1.5,\n2,2.5,\n"):
+        path.write_text(text)
         assert read_table(path)["y"].tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize("first", [("1", "2", "5"), ("3", "3.1", "4"), ("Valiant", "Hornet", "Merc")])
+def test_row_names_before_an_empty_column_are_refused_until_the_header_says_which(tmp_path, first):
+    """As from write.table(sep = ",", quote = FALSE, na = "") where z is all missing."""
+    lines = "".join(f"{name},7,{k}.5,\n" for k, name in enumerate(first))
+    (path := tmp_path / "t.csv").write_text(f"id,y,z\n{lines}")
+    with pytest.raises(DataError, match=r"line 2 .* row\.names = FALSE"):
+        read_table(path)
+    path.write_text(f",id,y,z\n{lines}")
+    assert read_table(path)["y"].tolist() == [0.5, 1.5, 2.5]
+    path.write_text(f"id,y,z,\n{lines}")
+    assert read_table(path)["z"].tolist() == [0.5, 1.5, 2.5]
 
 
 def test_r_data_files_keep_the_order_of_levels_and_name_their_frames(tmp_path):
