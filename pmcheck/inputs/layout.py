@@ -14,7 +14,8 @@ import numpy as np
 from pmcheck.errors import DataError, DataWarning
 from pmcheck.inputs.cells import MISSING, looks_like_number
 
-Row = tuple[int, list[str]]
+Cells = tuple[str, ...]
+Row = tuple[int, Cells]
 """A line number and the cells on that line."""
 
 _SAMPLE = 200
@@ -24,6 +25,8 @@ _COUNTERS = re.compile(r"row[ ._]?(names?|number|no|id)|obs(ervation)?[ ._]?(num
 """Headings that can only stand over the rows' own names."""
 _SAMPLE_CHARACTERS = 1_000_000
 """The most text in which those lines are sought, so that a large file is not copied for each separator."""
+_SHARED = 1_000_000
+"""Texts that are remembered, so that equal cells share one string: a short one takes ten times its length."""
 _MOST_LINES = 0.5
 """Spaces occur in any text, so they separate only if they split most lines evenly and nothing else does."""
 
@@ -52,7 +55,7 @@ def _separator(text: str) -> str:
     return even or (" " if spaces else likeliest)
 
 
-def _sample(text: str, separator: str) -> list[list[str]]:
+def _sample(text: str, separator: str) -> list[Cells]:
     """The cells of the first lines. There are none if the separator cuts through quoted text."""
     with contextlib.suppress(DataError):
         return [cells for _, cells in _unescaped_rows(text, separator, _SAMPLE)]
@@ -61,7 +64,7 @@ def _sample(text: str, separator: str) -> list[list[str]]:
     return [] if cut > _MOST_LINES * len(lenient) else lenient
 
 
-def _is_even(rows: list[list[str]]) -> bool:
+def _is_even(rows: list[Cells]) -> bool:
     """Row names have no heading, so the first line may be one cell short."""
     widths = [len(cells) for cells in rows]
     return len(set(widths[1:])) == 1 and widths[0] > 1 and widths[1] - widths[0] in (0, 1)
@@ -80,24 +83,35 @@ def _unescaped_rows(text: str, separator: str, most: int | None = None) -> list[
     return max(readings, key=lambda rows: max(Counter(len(cells) for _, cells in rows).values(), default=0))
 
 
+def _lines(text: str) -> Iterator[str]:
+    """With any kind of line end as a newline. `StringIO` takes four bytes a character, so it gets pieces."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + _SAMPLE_CHARACTERS) + 1 or len(text)
+        yield from io.StringIO(text[start:stop], newline=None)
+        start = stop
+
+
 def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
     if separator != " " and '" ' in text:  # padding after a closing quote
         text = re.sub(rf'" +(?=[{separator}\r\n]|\Z)', '"', text)
-    lines = io.StringIO(text, newline=None)
-    source = (line.strip() + "\n" for line in lines) if separator == " " else lines
+    source = (line.strip() + "\n" for line in _lines(text)) if separator == " " else _lines(text)
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
     start = 1
+    seen: dict[str, str] = {}
     try:
         for cells in reader:
+            if len(seen) > _SHARED:
+                seen.clear()
             if "".join(cells).strip():
-                yield start, cells
+                yield start, tuple(map(seen.setdefault, cells, cells))
             start = reader.line_num + 1
     except csv.Error as error:
         if strict:
             raise DataError(f"Line {start} cannot be read ({error}). Look for an unmatched quotation mark.") from None
 
 
-def _regularity(rows: list[list[str]], separator: str) -> float:
+def _regularity(rows: list[Cells], separator: str) -> float:
     """The share of lines with the usual number of cells, where lines that ``separator`` does not split count none."""
     widths = [len(cells) for cells in rows]
     if not any(width > 1 for width in widths):
@@ -143,7 +157,7 @@ def _has_row_names(body: list[Row], names: list[str], text: str) -> bool:
     first = [cells[0] for _, cells in body]
     if any(len(cells) != len(names) + 1 for _, cells in body) or len(set(first)) < len(first):
         return False
-    line = next(itertools.islice(io.StringIO(text[:_SAMPLE_CHARACTERS], newline=None), body[0][0] - 1, None), "")
+    line = next(itertools.islice(_lines(text), body[0][0] - 1, None), "")
     numbers = [cell for cell in body[0][1][1:] if looks_like_number(cell)]
     only_name_is_quoted = re.match(r'"\d+"', line) and any(
         f'"{number}"' not in line[line.index('"', 1) :] for number in numbers
@@ -165,7 +179,7 @@ def _are_measurements(cells: list[str]) -> bool:
     return any(looks_like_number(cell) and cell.partition(".")[0] not in whole for cell in cells)
 
 
-def _filled(cells: list[str]) -> list[str]:
+def _filled(cells: Cells) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
 
@@ -194,7 +208,7 @@ def _is_word(cell: str) -> bool:
     return cell.strip() not in MISSING and not looks_like_number(cell)
 
 
-def _is_footer(cells: list[str], above: list[str], width: int) -> bool:
+def _is_footer(cells: Cells, above: Cells, width: int) -> bool:
     first, *rest = _filled(cells)
     if _TOTALS.fullmatch(first):
         return first not in _filled(above)
@@ -210,11 +224,10 @@ def _skip(rows: list[Row], where: str) -> None:
 
 def _rectangle(body: list[Row], width: int) -> np.ndarray:
     for line, cells in body:
-        if len(cells) != width:
-            if len(cells) < width or _filled(cells[width:]):
-                raise DataError(
-                    f"Line {line} has {len(cells)} cell(s), but the header has {width}. "
-                    "Look for a missing separator, or one inside a value that is not in quotation marks."
-                )
-            del cells[width:]
-    return np.array([cells for _, cells in body], dtype=object)
+        if len(cells) != width and (len(cells) < width or _filled(cells[width:])):
+            raise DataError(
+                f"Line {line} has {len(cells)} cell(s), but the header has {width}. "
+                "Look for a missing separator, or one inside a value that is not in quotation marks."
+            )
+    flat = itertools.chain.from_iterable(cells[:width] for _, cells in body)
+    return np.fromiter(flat, dtype=object, count=len(body) * width).reshape(-1, width)

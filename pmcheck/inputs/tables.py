@@ -129,7 +129,7 @@ def _workbook(raw: bytes, decimal: str | None, sheet: str | None) -> pd.DataFram
             f"The workbook has the sheets {', '.join(map(repr, filled))}. "
             "Save the one with the data on its own, or give read_table() its name as sheet=."
         )
-    grid = [["" if pd.isna(cell) else str(cell) for cell in row] for row in sheets[sheet].to_numpy()]
+    grid = [tuple("" if pd.isna(cell) else str(cell) for cell in row) for row in sheets[sheet].to_numpy()]
     return typed_table(*find_table([row for row in enumerate(grid, 1) if "".join(row[1]).strip()]), decimal)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pmcheck
-from pmcheck import DataError, DataWarning, from_formula, read_table
+from pmcheck import DataError, from_formula, read_table
 
 SLEEP = pd.read_csv("models/data/sleepstudy.csv")
 
