@@ -22,6 +22,8 @@ WIDTH = 4
 """Points that a kernel takes at a time. Its arrays are padded to a multiple of this."""
 SHORT = 150
 """An expression with fewer operations cannot keep the processor busy, so it also gets wider loops."""
+LONG = 30_000
+"""With more operations, as in the Hessian of 40 ordinal grades, optimising the code takes longer than it saves."""
 
 _POINTER = DOUBLE.as_pointer()
 SIGNATURE = ir.FunctionType(ir.VoidType(), [INT, INT, _POINTER, _POINTER, _POINTER])
@@ -127,7 +129,7 @@ class Kernel:
             machine = llvm.Target.from_default_triple().create_target_machine(
                 cpu=llvm.get_host_cpu_name(),
                 features=llvm.get_host_cpu_features().flatten(),
-                opt=2 if varying else 0,
+                opt=2 if varying and len(walk(outputs)) < LONG else 0,
                 jit=True,
             )
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
