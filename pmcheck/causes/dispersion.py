@@ -66,8 +66,7 @@ class _Excess(Directed):
 
     def mean(self, posterior: Posterior) -> np.ndarray:
         """If the data's dispersion is on its edge, only refits with the same are like them."""
-        whole = posterior.whole
-        curvatures = whole.sample.count @ whole.unconstrained[2][:, self.known, self.known] if self.known else 0
+        curvatures = posterior.whole.unconstrained_hessian[self.known, self.known] if self.known else 0
         return super().mean(posterior) * (math.nan if np.max(np.abs(curvatures)) > FLAT else 1)
 
 

@@ -180,7 +180,7 @@ class _Conditional(Test):
         sd = np.sqrt(conditional.diagonal().clip(0))
         if not ((sd > 0) & (sd < 1e100)).all() or np.linalg.eigvalsh(conditional / sd / sd[:, None])[0] < 1e-10:
             return None
-        u = scores @ conditional - posterior.unconstrained[1] @ marginal
+        u = scores @ conditional - posterior.unconstrained_scores @ marginal
         return _Fitted(optimum.theta, conditional, self.combination @ marginal, (u.T * count) @ u)
 
     def measure(self, fit: Fitted) -> float:  # type: ignore[override]

@@ -102,7 +102,7 @@ class Ratios:
         total = np.zeros((len(steps), z.shape[1]))
         for part in self.parts(posterior, z):
             weighted = part.sample.count[:, None] * self(part, z)
-            total -= part.unconstrained[1].T @ weighted
+            total -= part.unconstrained_scores.T @ weighted
             for row, d in zip(total, steps, strict=True):
                 up, down = (self.logs(part.at(part.theta + move), z, part.theta) for move in (d, -d))
                 row += np.einsum("uk,uk->k", weighted, np.where(weighted > 0, up - down, 0)) / (2 * d.sum())
@@ -182,7 +182,7 @@ class GradientTest(Test):
                 slopes = self.curve.slopes(posterior)
             else:
                 slopes = self.ratios.slopes(posterior, self.z)
-            covariance = scaled_inverse(-np.tensordot(posterior.sample.count, posterior.unconstrained[2], 1))
+            covariance = scaled_inverse(-posterior.unconstrained_hessian)
             self._eigenvalues = np.sort(np.linalg.eigvals(covariance @ slopes @ slopes.T).real / self.z.shape[1])[::-1]
         return self._eigenvalues
 

@@ -36,15 +36,17 @@ OWN_COLUMNS = ("cooks_distance", "p_value", "p_largest", "refitted")
 
 def _stepped(fit: Fitted) -> np.ndarray:
     """(units, p): θ after one Newton step without one cluster of each unit."""
-    _, scores, hessians = fit.posterior.unconstrained
-    if fit.estimator == "reml":  # each cluster takes its share of the restriction with it
-        scores = scores - fit.data.mean(scores)
+    # Under REML each cluster takes its share of the restriction with it.
+    share = fit.data.mean(fit.posterior.unconstrained_scores) if fit.estimator == "reml" else 0
     scale = np.sqrt(fit.covariance.diagonal().clip(0))
     values, vectors = np.linalg.eigh(fit.covariance / np.outer(*[np.where(scale > 0, scale, 1)] * 2))
     root = scale[:, None] * vectors * np.sqrt(values.clip(0))
-    kept, axes = np.linalg.eigh(np.eye(len(root)) + root.T @ hessians @ root)
-    along = ((scores @ root)[:, None] @ axes)[:, 0] / kept.clip(MIN_KEPT)
-    steps = -(axes @ along[:, :, None])[:, :, 0] @ root.T
+    pieces = []
+    for _, (_, scores, hessians) in fit.posterior.derivatives_in_pieces():
+        kept, axes = np.linalg.eigh(np.eye(len(root)) + root.T @ hessians @ root)
+        along = (((scores - share) @ root)[:, None] @ axes)[:, 0] / kept.clip(MIN_KEPT)
+        pieces.append(-(axes @ along[:, :, None])[:, :, 0] @ root.T)
+    steps = np.concatenate(pieces)
     longest = np.abs(steps * fit.parameters.bounded).max(axis=1, keepdims=True)
     return fit.theta + steps / np.maximum(longest / MAX_BOUNDED_STEP, 1)
 

@@ -193,7 +193,7 @@ class Fitted:
         """Internal: the robust covariance of θ, which needs independent clusters."""
         if self.hierarchy.structure == "crossed" or not self.converged:
             return np.full_like(self.covariance, np.nan)
-        influence = self.posterior.unconstrained[1] @ self.covariance
+        influence = self.posterior.unconstrained_scores @ self.covariance
         return (influence.T * self.data.count) @ influence
 
     def summary(self, variances: bool = False, level: float = 0.95) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -142,17 +142,37 @@ class Posterior:
         except np.linalg.LinAlgError:
             return np.linalg.pinv(jacobian), curved, curvature[curved]
 
+    def derivatives_in_pieces(self) -> Iterator[tuple[Sample, Derivatives]]:
+        """`unconstrained` for consecutive units: all at once, unless their Hessians are too many to keep."""
+        few = len(self.sample) * len(self.theta) ** 2 <= MAX_HESSIAN_CELLS
+        kept = few or "unconstrained" in self.__dict__ or not self.integrator.cheap_hessian
+        return ((part.sample, part.unconstrained) for part in ([self] if kept else self.pieces()))
+
+    @functools.cached_property
+    def _scores_and_sum(self) -> tuple[np.ndarray, np.ndarray]:
+        scores = []
+        total = np.zeros((len(self.theta),) * 2)
+        for sample, (_, part, hessians) in self.derivatives_in_pieces():
+            scores.append(part)
+            total += (sample.count @ hessians.reshape(len(hessians), -1)).reshape(total.shape)
+        return np.concatenate(scores), total
+
+    @property
+    def unconstrained_scores(self) -> np.ndarray:
+        """In θ, shaped (units, p)."""
+        return self.unconstrained[1] if "unconstrained" in self.__dict__ else self._scores_and_sum[0]
+
+    @property
+    def unconstrained_hessian(self) -> np.ndarray:
+        """In θ, summed over the clusters."""
+        return self._scores_and_sum[1]
+
     @functools.cached_property
     def scores(self) -> np.ndarray:
         """(units, p)."""
-        integrator = self.integrator
-        if "unconstrained" in self.__dict__:
-            return self.unconstrained[1] @ self._change[0]
-        if not integrator.cheap_hessian:
-            return integrator.scores(self.theta, self.sample)[1] @ self._change[0]
-        if len(self.sample) * len(self.theta) ** 2 <= MAX_HESSIAN_CELLS:  # they come with the scores, and are kept
-            return self.unconstrained[1] @ self._change[0]
-        return np.vstack([piece.unconstrained[1] for piece in self.pieces()]) @ self._change[0]
+        if self.integrator.cheap_hessian or "unconstrained" in self.__dict__:
+            return self.unconstrained_scores @ self._change[0]
+        return self.integrator.scores(self.theta, self.sample)[1] @ self._change[0]
 
     @functools.cached_property
     def mean_score(self) -> np.ndarray:
@@ -168,6 +188,9 @@ class Posterior:
         """(units, p, p)."""
         return self._canonical(self.unconstrained[2], self.scores)
 
+    def _of_hessians(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return np.concatenate([function(derivatives[2]) for _, derivatives in self.derivatives_in_pieces()])
+
     def hessian_forms(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """a′Hb for each pair of columns, (units, columns), which costs less than `hessians`."""
         inverse, curved, curvature = self._change
@@ -177,18 +200,19 @@ class Posterior:
             products = (matrices.reshape(-1, len(right)) @ right).reshape(len(matrices), *right.shape)
             return np.einsum("uik,ik->uk", products, left)
 
-        return forms(self.unconstrained[2]) - self.scores[:, curved] @ forms(curvature)
+        return self._of_hessians(forms) - self.scores[:, curved] @ forms(curvature)
 
     def hessian_traces(self, weight: np.ndarray) -> np.ndarray:
         """tr WH for each unit, for a symmetric W."""
         inverse, curved, curvature = self._change
         weight = inverse @ weight @ inverse.T
-        return np.tensordot(self.unconstrained[2], weight) - self.scores[:, curved] @ np.tensordot(curvature, weight)
+        traces = self._of_hessians(lambda hessians: np.tensordot(hessians, weight))
+        return traces - self.scores[:, curved] @ np.tensordot(curvature, weight)
 
     @functools.cached_property
     def information(self) -> np.ndarray:
         """J, minus the mean Hessian."""
-        return -self._canonical(self.sample.mean(self.unconstrained[2]), self.mean_score)
+        return -self._canonical(self.unconstrained_hessian / self.n_clusters, self.mean_score)
 
     @functools.cached_property
     def inverse_information(self) -> np.ndarray:
