@@ -13,10 +13,12 @@ from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration import lattice, loops
 from pmcheck.integration.chain_rule import in_theta
 from pmcheck.integration.integrator import PIECE_SIZE, Derivatives, Integrator, Nodes
+from pmcheck.integration.modes import find_modes
 from pmcheck.integration.nodes import OnNodes, declared_quantiles
 from pmcheck.integration.rules import Rule, product_rule
 from pmcheck.integration.sample import Sample
 from pmcheck.integration.tails import Tails
+from pmcheck.integration.unit_integrals import exponential, integrate
 from pmcheck.kernels.native import Kernel, padded
 
 FAR_MODE = 3.0
@@ -76,7 +78,7 @@ class Quadrature(OnNodes):
             far = 0.0
         model = sample.start, sample.design, sample.data, coefficients, self.tails.layout
         sizes = hierarchy.n_channels, hierarchy.n_latent_channels
-        loops.find_modes(self.tails.newton.address, *model, *sizes, self._mode_tolerance, far, modes, roots)
+        find_modes(self.tails.newton.address, *model, *sizes, self._mode_tolerance, far, modes, roots)
         for points, log_weight, _ in lattice.pilot_rules(self.nodes, q) if self._on_lattice else ():
             lattice.move_to_moments(self.tails.value.address, *model, *sizes, points, log_weight, modes, roots)
         return modes, roots
@@ -91,8 +93,8 @@ class Quadrature(OnNodes):
         kernel = self.tails_at(coefficients, sample).full if results else self.tails.value
         rows = np.empty((sample.longest if results else 1, kernel.n_outputs, len(rule.sign)))
         weights, slopes = kept or (np.empty((0, 0)), np.empty((0, 0, 0)))
-        loops.integrate(
-            kernel.address, loops.exponential().address, sample.start, sample.design, sample.data, coefficients,
+        integrate(
+            kernel.address, exponential().address, sample.start, sample.design, sample.data, coefficients,
             self.tails.layout, self.tails.groups, hierarchy.n_channels, hierarchy.n_latent_channels,
             *self.adapt(coefficients, sample), *rule, count, *out, rows, weights, hierarchy.predictor, slopes,
             self._on_lattice,
