@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 import pmcheck
+from benchmarks import likelihoods
 from models import beyond_rows, pages
 from models.designs import huang
 from models.designs.tables import FAMILIES
@@ -21,6 +22,7 @@ RESPONSES = FAMILIES | {"ordinal": "ordinal"}
 HUANG = {"I": "shape", "II": "heteroscedastic", "III": "slope", "IV": "serial"}
 FIRST = "finding", "covariate", "grouping"
 THREE_FAULTS = {"curve": 0.3, "slope": 0.6, "zeros": 0.2}
+THREE_EFFECTS = {"Student t errors, 50 quadratic curves of 6 points": partial(likelihoods.curves, "student")}
 
 
 def records(name, job, count, options):
@@ -223,6 +225,14 @@ def as_written(options):
         yield [name, route, sum("values" in record for record in found), *size_cells(found)]
 
 
+def three_effects(options):
+    yield ["model", "data sets", "without refits", "with refits"]
+    for name, make in THREE_EFFECTS.items():
+        job = on_own_design(lambda rng, make=make: pmcheck.fit(make(rng)))
+        found = records(f"size-{name.split(',')[0].replace(' ', '-')}", job, 400, options)
+        yield [name, sum("values" in record for record in found), *size_cells(found)]
+
+
 def hard_cases(options):
     yield ["test and design", "data sets", "without refits", "with refits"]
     for name, (count, make) in corners.CASES.items():
@@ -236,7 +246,7 @@ TABLES = {
     table.__name__: table
     for table in (
         sizes, early_stops, confusion, papers_faults, mending, grouped_sizes, grouped_confusion, few_items, as_written,
-        hard_cases,
+        three_effects, hard_cases,
     )
 }  # fmt: skip
 OFF_THE_PAGE = {table.__name__: table for table in (sizes_by_cause, tuning)}
