@@ -60,8 +60,7 @@ class _Scales(Directed):
         means = weighted @ np.ones((scores.shape[1], 1))
         columns = [sample.sum_rows(self.x[sample.rows] * means), pairs]
         if self.predictor is not None:
-            eta = self.predictor.standardised(posterior.row_predictors, sample.rows)
-            columns.append(sample.sum_rows(np.vecdot(weighted, eta)))
+            columns.append(sample.sum_rows(np.vecdot(weighted, posterior.row_predictors(self.predictor))))
         indicators = np.column_stack(columns)
         return indicators, np.ones_like(indicators)
 

@@ -52,8 +52,7 @@ class _Square(Directed):
         self.predictor = predictor
 
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        squares = self.predictor.standardised(posterior.row_predictors, posterior.sample.rows) ** 2
-        scores = np.vecdot(posterior.weighted_slopes, squares)
+        scores = np.vecdot(posterior.weighted_slopes, posterior.row_predictors(self.predictor) ** 2)
         sums = posterior.sample.sum_rows(np.column_stack([scores, np.abs(posterior.row_information)]))
         return sums[:, :1], sums[:, 1:]
 

@@ -13,7 +13,7 @@ from scipy import special
 from pmcheck.checks.base import Check, Test, require_clusters
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.integration.posterior import Posterior, scaled_inverse
+from pmcheck.integration.posterior import Posterior, eigen, scaled_inverse
 
 MAX_WHITE_PARAMETERS = 30
 Entries = Sequence[tuple[str, str]] | None
@@ -148,7 +148,7 @@ class Set(Check):
 
 def _inverse_root(information: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.abs(information.diagonal()))
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    values, vectors = eigen(information / scale / scale[:, None])
     return (vectors / np.sqrt(np.abs(values))) @ vectors.T / scale
 
 

@@ -44,6 +44,8 @@ NO_GAIN = 1e-4
 """A gain in log-likelihood that changes no reported figure."""
 COARSE_GAIN = 0.02
 """A climb on a coarse rule ends at this gain, which is about that rule's own error. So does a rough one after it."""
+ROUGH_GAIN = 0.0025
+"""Any other rough climb ends here. With few nodes it would go on for many steps that only follow the rule's error."""
 EDGE_ROUNDING = 0.1
 """The most log-likelihood that rounding error is believed to have added on the way to an edge."""
 KINK = 0.25
@@ -56,6 +58,8 @@ CERTAIN = 0.9
 """At a finite estimate some response is less probable than this, given the predicted effects."""
 AMPLE_ERROR = 1e-3
 """A fixed rule is ample if its log-likelihood is this accurate, for each thousand clusters."""
+SAME_PLACE = 0.1
+"""A rule that was chosen within this squared distance of the estimate, in standard errors, is not chosen again."""
 AMPLE_NODES = 8
 """With fewer nodes, posterior moments are not the derivatives of the rule's own log-likelihood."""
 
@@ -97,7 +101,7 @@ def climb(
         if (top := by_sketch(objective, sample, start, hessian, rough)).sketched:
             return top
         start = top.theta
-    resolution = integrator.resolution
+    resolution = max(integrator.resolution, ROUGH_GAIN * rough)
     if coarse := integrator.coarse:
         resolution = max(resolution, COARSE_GAIN * rough)
         function = _on(Objective(coarse, objective.estimator), sample)
@@ -299,7 +303,11 @@ def _settled(objective: Objective, sample: Sample, optimum: Optimum) -> tuple[Ob
         if better is objective.integrator or (attempt and (better.nodes or 0) < (objective.integrator.nodes or 0)):
             break
         objective = Objective(better, objective.estimator)
-        optimum = best_of_starts(objective, sample, optimum.theta)
+        before, optimum = optimum.theta, best_of_starts(objective, sample, optimum.theta)
+        move = optimum.theta - before
+        regular = optimum.converged and optimum.regular and not better.resolution
+        if regular and optimum.hessian is not None and -move @ optimum.hessian @ move < SAME_PLACE:
+            break
     return objective, optimum
 
 

@@ -17,6 +17,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
@@ -50,6 +51,18 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "Softplus": NUMERIC["softplus"],
     "Log1mexp": NUMERIC["log1mexp"],
 }
+
+
+def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...] | None) -> np.ndarray:
+    levels = rng.uniform(size=p.shape[:-1] if size is None else size)
+    return (p.cumsum(axis=-1) < np.expand_dims(levels, -1)).sum(axis=-1)
+
+
+_QUICKER_DRAWS: dict[type, Callable[..., Any]] = {
+    BernoulliRV: lambda rng, p, size: rng.binomial(1, p, size),
+    CategoricalRV: _categorical,
+}
+"""The same numbers as pytensor's, which draws the one through scipy.stats and the other row by row."""
 
 
 def leaf_value(variable: Variable) -> Any:
@@ -97,8 +110,7 @@ def runner(node: Any) -> Callable[..., Sequence[Any]]:
     if isinstance(op, CheckParameterValue):
         return lambda value, *conditions: [value if all(conditions) else np.full_like(value, -np.inf, dtype=float)]
     if isinstance(op, RandomVariable):
-        # pytensor draws this one through scipy.stats, which gives the same numbers but takes long to import and call.
-        sample: Any = (lambda rng, p, size: rng.binomial(1, p, size)) if op.name == "bernoulli" else op.rng_fn
+        sample = _QUICKER_DRAWS.get(type(op), op.rng_fn)
 
         def draw(rng: Any, size: Any, *parameters: Any) -> list[Any]:
             values = sample(rng, *parameters, None if size is None else tuple(size))
@@ -110,7 +122,10 @@ def runner(node: Any) -> Callable[..., Sequence[Any]]:
     if type(op).__name__ == "Scan" and not op.info.n_mit_mot:
         step = Program(*inner_graph(op))
         return lambda *values: run_scan(op, step, values)
-    return performer(node)
+    perform = performer(node)
+    if type(op).__name__ == "Alloc":  # PyMC broadcasts most means to the shape that they have already
+        return lambda value, *shape: [value] if np.shape(value) == shape else perform(value, *shape)
+    return perform
 
 
 def _compiled(node: Any) -> Callable[..., Sequence[Any]]:

@@ -117,7 +117,5 @@ class Predictor:
         self.centre = float(self.fixed[hierarchy.observed].mean())
         variance = self.fixed[hierarchy.observed].var() + (parts[hierarchy.observed, :-1] ** 2).sum(axis=1).mean()
         self.sd = max(float(np.sqrt(variance)), 1e-12)
-
-    def standardised(self, eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """From the predictor of some rows, shaped (rows, nodes)."""
-        return (eta - (self.offset[rows] + self.centre)[:, None]) / self.sd
+        self.origin = self.offset + self.centre
+        """For each row, where the standardised predictor is zero."""

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pmcheck.errors import NotApplicable
-from pmcheck.hierarchy.mean import loadings
+from pmcheck.hierarchy.mean import Predictor, loadings
 from pmcheck.hierarchy.normal_form import Hierarchy, Parameters
 from pmcheck.integration.integrator import PIECE_SIZE, Derivatives, Integrator, Nodes
 from pmcheck.integration.row_values import rows_at_nodes
@@ -24,13 +25,21 @@ MAX_HESSIAN_CELLS = 20_000_000
 """Units × parameters² that are kept for a whole sample: 160 MB."""
 
 
+def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.linalg.eigh`, which takes twice as long on the small matrices of a refit."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge.")
+    return values, vectors
+
+
 def scaled_inverse(matrix: np.ndarray, tolerance: float = 1e-10) -> np.ndarray:
     """A generalised inverse of a symmetric matrix that does not depend on the units of its rows."""
     scale = np.sqrt(np.abs(matrix.diagonal()))
-    scale = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
-    values, vectors = np.linalg.eigh(matrix / scale)
-    kept = np.abs(values) > tolerance
-    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / scale
+    scale = np.where(scale > 0, scale, 1.0)[:, None]
+    values, vectors = eigen(matrix / scale / scale.T)
+    vectors /= scale
+    return (vectors / np.where(np.abs(values) > tolerance, values, np.inf)) @ vectors.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -293,13 +302,17 @@ class Posterior:
         """Var[ℓ′] for each row."""
         return np.vecdot(self.weighted_slopes, self.row_slopes) - self.row_scores**2
 
-    @property
-    def row_predictors(self) -> np.ndarray:
-        """(rows, nodes): the linear predictor."""
+    def row_predictors(self, scale: Predictor | None = None) -> np.ndarray:
+        """(rows, nodes): the linear predictor, standardised if a `scale` is given."""
         parts = loadings(self.hierarchy, self.theta, self.hierarchy.predictor, self.sample.design)
+        if scale:
+            parts[:, -1] -= scale.origin[self.sample.rows]
+            parts /= scale.sd
         eta = parts[:, -1, None]
         for slot in range(self.hierarchy.n_slots):
-            eta = eta + parts[:, slot, None] * self.nodes.z[self.sample.unit, slot]
+            term = self.nodes.z[:, slot].take(self.sample.unit, axis=0)
+            term *= parts[:, slot, None]
+            eta = np.add(term, eta, out=term)
         return eta
 
     def row_values(self, expressions: Sequence[Node]) -> np.ndarray:

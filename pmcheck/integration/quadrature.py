@@ -135,9 +135,14 @@ class Quadrature(OnNodes):
         return in_theta(found, jacobian, curvature), nodes
 
     def total(self, theta: np.ndarray, sample: Sample, hessian: bool) -> tuple[float, np.ndarray, np.ndarray | None]:
-        coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
-        logliks, (s,), (h,) = self._integrate(coefficients, sample, sample.count, 1)
-        return sample.count @ logliks, s @ jacobian, jacobian.T @ h @ jacobian + curvature.T @ s
+        """The last is kept, since a fit's diagnosis and its standard errors ask at the same θ."""
+        key, found = sample.scratch.get((self.tails, "total"), (None, None))
+        if key != (self, theta.tobytes()):
+            coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
+            logliks, (s,), (h,) = self._integrate(coefficients, sample, sample.count, 1)
+            found = sample.count @ logliks, s @ jacobian, jacobian.T @ h @ jacobian + curvature.T @ s
+            sample.scratch[self.tails, "total"] = (self, theta.tobytes()), found
+        return found
 
     @property
     def rougher(self) -> tuple[Integrator, ...]:

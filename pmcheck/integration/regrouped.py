@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pmcheck.errors import NotApplicable
+from pmcheck.hierarchy.mean import Predictor
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration import by_slot
 from pmcheck.integration.integrator import Derivatives, Nodes
@@ -212,9 +213,9 @@ class Regrouped(Posterior):
     def row_slope_variances(self) -> np.ndarray:
         return self.row_information**2 * self.joint.predictor_variances[self.whole_rows]
 
-    @property
-    def row_predictors(self) -> np.ndarray:
-        return self._inputs[self.regrouped.predictor]
+    def row_predictors(self, scale: Predictor | None = None) -> np.ndarray:
+        eta = self._inputs[self.regrouped.predictor]
+        return (eta - scale.origin[self.sample.rows, None]) / scale.sd if scale else eta
 
     def row_values(self, expressions: Sequence[Node]) -> np.ndarray:
         hierarchy = self.regrouped

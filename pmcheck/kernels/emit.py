@@ -13,18 +13,33 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numpy.polynomial import Polynomial
+from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import bernoulli, cython_special
 
 from pmcheck.kernels.expr import External, Node, Polygamma, walk
 from pmcheck.kernels.special import TERM, Fraction, parameters
 
+
+def _economised(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+    """A power series with fewer terms, whose error is spread evenly over an interval. It keeps its value at zero.
+
+    The series starts with its constant, and the result with its highest power.
+    """
+    rest = Polynomial(series[1:])
+    error = Polynomial([0] * (terms - 1) + list(series[terms:]))  # the terms that go, in Chebyshev's basis
+    kept = error.convert(domain=[low, high], kind=Chebyshev).truncate(terms - 1).convert(kind=Polynomial)
+    return [*(rest.truncate(terms - 1) + kept).coef[::-1].tolist(), series[0]]
+
+
 DOUBLE = ir.DoubleType()
 INT = ir.IntType(64)
 _LN2_HIGH = 6.93147180369123816490e-01
 _LN2_LOW = 1.90821492927058770002e-10
-_EXP_SERIES = [1 / math.factorial(k) for k in range(13, 0, -1)]
-_LOG_SERIES = [2 / k for k in range(21, 1, -2)]
+_ATANH = [2 / k for k in range(1, 50, 2)]  # log((1 + s) / (1 − s)) / s, in powers of s²
+_EXP_SERIES = _economised([1 / math.factorial(k) for k in range(20)], -0.35, 0.35, 12)
+_EXPM1_SERIES = _economised([1 / math.factorial(k) for k in range(1, 20)], -0.35, 0.35, 12)
+_LOG_SERIES = _economised(_ATANH, 0, 0.172**2, 8)  # from 1 / √2 to √2
+_SOFTPLUS_SERIES = _economised(_ATANH, 0, 1 / 9, 11)  # from 1 to 2
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in the low bits
 _LARGEST_EXPONENT = 709.0  # exp overflows a little above this
 _SMALLEST_EXPONENT = -708.0  # and is subnormal a little below this, which is flushed to zero
@@ -170,6 +185,10 @@ class Emitter:
         return self._intrinsic("fmuladd", terms[0], x, self.number(coefficients[-1]))
 
     def exp(self, x: Any) -> Any:
+        overflows = self._compare(">", x, _LARGEST_EXPONENT)
+        return self.builder.select(overflows, self.number(math.inf), self._finite_exp(x))
+
+    def _finite_exp(self, x: Any) -> Any:
         builder = self.builder
         number = self.number
         shifted = self._intrinsic("fmuladd", x, number(1 / math.log(2)), number(_ROUNDER))
@@ -178,8 +197,7 @@ class Emitter:
         bits = builder.shl(
             builder.add(builder.bitcast(shifted, self.whole), number(1023, self.whole)), number(52, self.whole)
         )
-        result = builder.fmul(self._polynomial(r, [*_EXP_SERIES, 1.0]), builder.bitcast(bits, self.real))
-        result = builder.select(self._compare(">", x, _LARGEST_EXPONENT), number(math.inf), result)
+        result = builder.fmul(self._polynomial(r, _EXP_SERIES), builder.bitcast(bits, self.real))
         return builder.select(self._compare("<", x, _SMALLEST_EXPONENT), number(0.0), result)
 
     def log(self, x: Any) -> Any:
@@ -193,7 +211,7 @@ class Emitter:
             builder.add(builder.and_(bits, number(2**52 - 1, self.whole)), number(root_half, self.whole)), self.real
         )
         s = builder.fdiv(builder.fsub(m, number(1.0)), builder.fadd(m, number(1.0)))
-        series = builder.fmul(s, self._polynomial(builder.fmul(s, s), [*_LOG_SERIES, 2.0]))
+        series = builder.fmul(s, self._polynomial(builder.fmul(s, s), _LOG_SERIES))
         result = self._intrinsic("fmuladd", k, number(math.log(2)), series)
         result = builder.select(self._compare("<", x, math.inf), result, x)
         result = builder.select(self._compare("<", x, 2.0**-1022), number(-math.inf), result)
@@ -213,7 +231,7 @@ class Emitter:
         near = self._compare("<", self._intrinsic("fabs", x), _EXPM1_BY_SERIES)
         return self.builder.select(
             near,
-            self.builder.fmul(x, self._polynomial(x, _EXP_SERIES)),
+            self.builder.fmul(x, self._polynomial(x, _EXPM1_SERIES)),
             self.builder.fsub(self.exp(x), self.number(1.0)),
         )
 
@@ -221,11 +239,13 @@ class Emitter:
         """e = exp(−|x|), 1 / (1 + e) and log(1 + e), shared between x and −x."""
         key = x.operands[0] if getattr(x, "opname", "") == "fneg" else x
         if key not in self._decays:
-            e = self.exp(self.builder.fneg(self._intrinsic("fabs", x)))
+            builder = self.builder
+            e = self._finite_exp(builder.fneg(self._intrinsic("fabs", x)))
+            s = builder.fdiv(e, builder.fadd(e, self.number(2.0)))  # 1 + e is at most 2, so its log needs no scaling
             self._decays[key] = (
                 e,
-                self.builder.fdiv(self.number(1.0), self.builder.fadd(e, self.number(1.0))),
-                self.log1p(e),
+                builder.fdiv(self.number(1.0), builder.fadd(e, self.number(1.0))),
+                builder.fmul(s, self._polynomial(builder.fmul(s, s), _SOFTPLUS_SERIES)),
             )
         return self._decays[key]
 

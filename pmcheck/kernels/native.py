@@ -101,9 +101,10 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
 
     done = INT(0)
     over_nodes = bool(fixed and varying)
-    for width in (4 * WIDTH, 2 * WIDTH) if over_nodes and len(nodes) < SHORT else ():
+    doublings = (len(nodes) < SHORT) + _has_wide_registers() if over_nodes else 0
+    for width in (4 * WIDTH, 2 * WIDTH) if doublings == 2 else ():
         done = loop(done, builder.sub(count, INT(width - 1)), width)
-    if over_nodes and len(nodes) >= SHORT and _has_wide_registers():  # in one loop, since two take long to compile
+    if doublings == 1:  # in one loop, since two take long to compile
         loop(done, count, 2 * WIDTH, halves=True)
     else:
         loop(done, count, WIDTH if varying else 1)
