@@ -229,7 +229,13 @@ class Batched(Program):
         return [slot in self._varying for slot in self._outputs]
 
     def __call__(self, *inputs: Any, rng: np.random.Generator | None = None) -> list[Any]:
-        results = super().__call__(*inputs, rng=rng)
+        return self._at_every_point(super().__call__(*inputs, rng=rng), inputs)
+
+    def partial(self, *leading: Any) -> Callable[..., list[Any]]:
+        finish = super().partial(*leading)
+        return lambda *inputs: self._at_every_point(finish(*inputs), [*leading, *inputs])
+
+    def _at_every_point(self, results: list[Any], inputs: Sequence[Any]) -> list[Any]:
         if all(self._outputs_vary):
             return results
         return _spread(results, self._outputs_vary, _count(inputs, self._varies))

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmcheck.errors import DataError, UnsupportedModelError
+from pmcheck.graph.batched import Batched
 from pmcheck.graph.effects import centred_effects, find_effects, standardised, used_variables
 from pmcheck.graph.interpreter import Interpreter
 from pmcheck.graph.program import Program
@@ -113,3 +114,8 @@ class Layout:
     def program(self, outputs: Sequence[Variable], drawn: Sequence[Random] = ()) -> Program:
         """Outputs as a function of the inputs. The `drawn` variables come from their laws."""
         return Program(self.inputs, outputs, self.aliases | self.held | {v.value: v.law for v in drawn})
+
+    def over_draws(self, outputs: Sequence[Variable]) -> Batched:
+        """The same for many draws of the latents at once."""
+        varies = [False] * len(self.free) + [True] * len(self.latents)
+        return Batched(self.inputs, outputs, varies, self.aliases | self.held)

@@ -122,10 +122,7 @@ def runner(node: Any) -> Callable[..., Sequence[Any]]:
     if type(op).__name__ == "Scan" and not op.info.n_mit_mot:
         step = Program(*inner_graph(op))
         return lambda *values: run_scan(op, step, values)
-    perform = performer(node)
-    if type(op).__name__ == "Alloc":  # PyMC broadcasts most means to the shape that they have already
-        return lambda value, *shape: [value] if np.shape(value) == shape else perform(value, *shape)
-    return perform
+    return performer(node)
 
 
 def _compiled(node: Any) -> Callable[..., Sequence[Any]]:

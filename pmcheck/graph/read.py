@@ -248,7 +248,7 @@ class _Reader:
         if not means or any(mean is None for mean in means):
             return None
         try:
-            return self.layout.program(
+            return self.layout.over_draws(
                 [pt.broadcast_to(m, v.start.shape) for m, v in zip(means, self.observed, strict=True)]
             )
         except (KeyError, ValueError):  # one response is a covariate of another, or the mean has another shape

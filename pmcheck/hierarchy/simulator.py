@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -10,6 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from pmcheck.errors import DataError
+
+CELLS_AT_ONCE = 32_000
+"""Responses × draws of the effects that go through the graph together, few enough to stay in the processor's cache."""
 
 
 class Program(Protocol):
@@ -39,7 +41,8 @@ class Simulator:
     latent_parts: list[tuple[slice, tuple[int, ...]]]
     observed: tuple[Observed, ...]
     means: Program | None
-    """From the same inputs to the mean of each observed variable, where PyMC knows it."""
+    """From the same inputs to the mean of each observed variable, where PyMC knows it. The latents and the means have a
+    last axis for draws."""
 
     @property
     def n_cells(self) -> int:
@@ -63,16 +66,19 @@ class Simulator:
 
     def mean(self, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The mean of each response, given every effect's latents."""
-        assert self.means is not None
-        return np.concatenate([np.ravel(values) for values in self.means(*self.inputs(theta, z))], dtype=float)
+        return self.average(theta, z[None])
 
     def average(self, theta: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """`mean`, averaged over rows of latents."""
         assert self.means is not None
-        n = len(self.parameter_parts)
-        means = self.means.partial(*self.inputs(theta, draws[0])[:n])
-        each = (np.concatenate([np.ravel(m) for m in means(*self.inputs(theta, z)[n:])], dtype=float) for z in draws)
-        return functools.reduce(np.add, each) / len(draws)
+        means = self.means.partial(*(theta[part].reshape(shape) for part, shape in self.parameter_parts))
+        size = max(1, CELLS_AT_ONCE // self.n_cells)
+        total = np.zeros(1)
+        for first in range(0, len(draws), size):
+            z = np.ascontiguousarray(draws[first : first + size].T)
+            each = means(*(z[part].reshape(*shape, -1) for part, shape in self.latent_parts))
+            total = total + np.concatenate([m.reshape(-1, z.shape[1]).sum(axis=1) for m in each], dtype=float)
+        return total / len(draws)
 
     def effect_values(self, theta: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
         return self.values(*self.inputs(theta, z))

@@ -146,10 +146,11 @@ class Widener:
         if wider.source is self.fit.source or wider.work > EXACT_WORK:
             return wider
         sample = wider.data
+        integrator = wider.integrator.refined(wider.theta, sample)
         if wider.re_family == "normal":
-            found = estimate(wider.integrator, sample, wider.estimator, wider.theta)
+            found = estimate(integrator, sample, wider.estimator, wider.theta)
         else:
-            objective = Objective(wider.integrator.refined(wider.theta, sample), wider.estimator)
+            objective = Objective(integrator, wider.estimator)
             optimum = ascend(objective, sample, wider.theta)
             edge = (
                 () if optimum.hessian is None else degenerate.flat_parameters(optimum.hessian, wider.parameters.bounded)
