@@ -112,10 +112,11 @@ def _limited(step: np.ndarray, information: np.ndarray, gradient: np.ndarray, bo
 
 def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray | None:
     """The BFGS update, or None where the curvature along the step has the wrong sign."""
-    bent = hessian @ step
-    if step @ change >= 0 or step @ bent >= 0:
+    bent = hessian.dot(step)
+    found, expected = step.dot(change), step.dot(bent)
+    if found >= 0 or expected >= 0:
         return None
-    return hessian - np.outer(bent, bent) / (step @ bent) + np.outer(change, change) / (step @ change)
+    return hessian - bent[:, None] * bent / expected + change[:, None] * change / found
 
 
 def head_start(functions: Iterable[Function], theta: np.ndarray, bounded: np.ndarray) -> tuple[np.ndarray, float]:

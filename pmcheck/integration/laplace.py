@@ -229,6 +229,8 @@ class Laplace(Integrator):
                     decrement = 0.0
                 elif iterates and layout.by_level:
                     step = _iterated_step(layout.by_level, blocks, gradient, self._residual)
+                elif factor is not None and gradient.dot(gradient) < MODE_TOLERANCE:
+                    step = factor.solve(gradient)  # so short a step needs no factor of its own
             if step is None:
                 ridge = 1.0
                 while (factor := self._factor(layout, blocks, ridge)) is None and ridge < 1e30:
