@@ -42,6 +42,8 @@ def split(text: str) -> tuple[list[Row], str]:
 def _separator(text: str) -> str:
     """The likeliest one, unless it fails on some line and another splits every line evenly, the first included."""
     samples = {separator: _sample(text, separator) for separator in "\t;,| "}
+    if "," not in next(_lines(text.lstrip()), "") and not re.search(r"(?<!\d),|,(?!\d)", text):
+        samples[","] = []  # no heading has one, so they are decimal commas
     scores = {separator: _regularity(rows, separator) for separator, rows in samples.items()}
     likeliest = max("\t;,|", key=scores.__getitem__)
     if scores[likeliest] < _MOST_LINES < scores[" "]:

@@ -25,6 +25,15 @@ def test_row_names_from_write_table_shift_no_column(tmp_path, separator, quote, 
     assert read_table(path)[["id", "y"]].to_numpy().tolist() == [[7, 1.5], [7, 3.5], [8, 4.5], [8, 6.5]]
 
 
+def test_decimal_commas_do_not_separate_lines_that_spaces_split_unevenly(tmp_path):
+    """As from write.table(dec = ",", quote = FALSE), where a label has a space."""
+    (path := tmp_path / "t.txt").write_text("arm y\nplacebo 0,4\nplacebo 3,9\nlow dose 1,2\nplacebo 2,5\n")
+    with pytest.raises(DataError, match="Line 4 has 3 cell"):
+        read_table(path)
+    path.write_text(path.read_text().replace("low dose", "low"))
+    assert read_table(path)["y"].tolist() == [0.4, 3.9, 1.2, 2.5]
+
+
 def test_a_separator_at_the_end_of_each_line_is_no_row_name(tmp_path):
     (path := tmp_path / "t.csv").write_text('id,y\n"11","1.5",\n"12","2.5",\n')
     assert read_table(path).to_numpy().tolist() == [[11, 1.5], [12, 2.5]]
