@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
+from pmcheck.graph.program import Program
 from pmcheck.graph.read import read_model
 
 CLUSTERS = 20
@@ -197,3 +198,25 @@ def test_each_row_keeps_its_own_bounds():
     for bound, shares in ((lower, latent.cdf(lower)), (upper, latent.sf(upper))):
         error = (draws == bound).sum() - DATA_SETS * shares.sum()
         assert abs(error) < stats.norm.isf(FALSE_ALARM) * np.sqrt(DATA_SETS * shares @ (1 - shares))
+
+
+@pytest.mark.parametrize(("shape", "size"), [((4,), None), ((4,), (30,)), ((30, 3), None), ((5, 1, 3), (2, 5, 6))])
+def test_categories_are_those_that_pytensor_draws_from_the_same_stream(shape, size):
+    p = np.random.default_rng(0).dirichlet(np.ones(shape[-1]), shape[:-1])
+    law = pt.random.categorical(p, size=size)
+    (found,) = Program([], [law])(rng=np.random.default_rng(1))
+    np.testing.assert_array_equal(found, law.owner.op.rng_fn(np.random.default_rng(1), p, size), strict=True)
+
+
+@pytest.mark.parametrize("n_draws", [1, 16, 37])
+def test_the_average_over_draws_of_the_effects_is_the_mean_of_the_rates(n_draws):
+    """With this many rows, 16 draws go through the graph together."""
+    x = np.linspace(-1, 1, len(GROUP))
+    with pm.Model() as model:
+        b = pm.HalfNormal("sd") * pm.Normal("z", shape=(CLUSTERS, 2))
+        pm.Poisson("y", pm.math.exp(pm.Normal("a") + b[GROUP, 0] + b[GROUP, 1] * x), observed=GROUP % 3)
+    hierarchy = read_model(model)
+    theta = np.array([INTERCEPT if name == "a" else np.log(0.5) for name in hierarchy.parameters.names])
+    z = np.random.default_rng(0).normal(size=(n_draws, CLUSTERS, 2))
+    rates = np.exp(INTERCEPT + 0.5 * (z[:, GROUP, 0] + z[:, GROUP, 1] * x))
+    np.testing.assert_allclose(hierarchy.simulator.average(theta, z.reshape(n_draws, -1)), rates.mean(axis=0))
