@@ -14,7 +14,7 @@ from pmcheck.bayes.export import exported_fit
 from pmcheck.bayes.labelled import SHAPE, inference_data, log_likelihood_dataset
 from pmcheck.display import progress
 from pmcheck.errors import DataError, UnsupportedModelError
-from pmcheck.estimation.estimate import climb
+from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import fit_hierarchy
 from pmcheck.estimation.objective import Objective

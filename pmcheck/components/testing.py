@@ -22,7 +22,8 @@ from pmcheck.components.individual_score import Approximate, all_in_predictor, e
 from pmcheck.components.result import VarianceComponents
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError, NotApplicable, UnsupportedModelError
-from pmcheck.estimation.estimate import best_of_starts, climb, estimate
+from pmcheck.estimation.climbing import best_of_starts, climb
+from pmcheck.estimation.estimate import estimate
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.objective import Objective
 from pmcheck.graph.read import read_model

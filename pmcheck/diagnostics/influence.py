@@ -17,7 +17,7 @@ from pmcheck.diagnostics.residuals import fit_of
 from pmcheck.display import progress
 from pmcheck.display.axes import given_or_new
 from pmcheck.errors import ConvergenceWarning, DataError, DataWarning, NotApplicable, UnsupportedModelError
-from pmcheck.estimation.estimate import climb
+from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.integration.posterior import scaled_inverse
 

@@ -6,7 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from pmcheck.estimation.estimate import EDGE_CURVATURE, Estimate, best_of_starts
+from pmcheck.estimation.climbing import best_of_starts
+from pmcheck.estimation.estimate import EDGE_CURVATURE, Estimate
 from pmcheck.estimation.objective import Objective
 from pmcheck.estimation.optimise import Optimum
 from pmcheck.estimation.proposals import Rebase

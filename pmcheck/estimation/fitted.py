@@ -15,7 +15,8 @@ from scipy import special
 
 from pmcheck.display.files import plain
 from pmcheck.errors import DataError, UnsupportedModelError
-from pmcheck.estimation.estimate import EDGE_CURVATURE, Estimate, best_of_starts, climb_nearby
+from pmcheck.estimation.climbing import best_of_starts, climb_nearby
+from pmcheck.estimation.estimate import EDGE_CURVATURE, Estimate
 from pmcheck.estimation.objective import Objective
 from pmcheck.hierarchy.groupings import groupings
 from pmcheck.hierarchy.normal_form import Hierarchy, Parameters, thetas

@@ -20,7 +20,7 @@ from pmcheck.checks.information import EntryTest, hotelling
 from pmcheck.checks.reconstruction import Reconstruction
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, DataError, NotApplicable, UnsupportedModelError
-from pmcheck.estimation.estimate import best_of_starts
+from pmcheck.estimation.climbing import best_of_starts
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.objective import Objective
 from pmcheck.integration.posterior import Posterior

@@ -12,7 +12,8 @@ import numpy as np
 from pmcheck.causes.cause import Cause, Rival
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation import degenerate
-from pmcheck.estimation.estimate import Estimate, climb, estimate, with_enough_nodes
+from pmcheck.estimation.climbing import climb
+from pmcheck.estimation.estimate import Estimate, estimate, with_enough_nodes
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import with_family
 from pmcheck.estimation.objective import Objective

@@ -10,7 +10,7 @@ import pmcheck
 from pmcheck.calibration.bootstrap import Replicate
 from pmcheck.calibration.combine import smallest_p
 from pmcheck.checks import Gradient, Serial, Shape, Slope, White
-from pmcheck.estimation.estimate import best_of_starts
+from pmcheck.estimation.climbing import best_of_starts
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
-from pmcheck.estimation.estimate import climb
+from pmcheck.estimation.climbing import climb
 from pmcheck.integration import laplace
 
 FORMULA = "y ~ x + (1 | a) + (1 | b)"
