@@ -189,7 +189,7 @@ def our_terms(formula: str) -> tuple[set, set]:
     def listed(predictor: terms.Predictor) -> set:
         return {plain(node.text for node in term) for term in [*predictor.terms, *[()] * predictor.intercept]}
 
-    found = terms.expand(formula)
+    found = terms.expand(formula).mean
     fixed = listed(found.fixed) | {plain([f"offset({offset.text})"]) for offset in found.offsets}
     groups = [(term.predictor, plain(node.text for node in term.group)) for term in found.random]
     return fixed, {(term, group) for predictor, group in groups for term in listed(predictor)}
