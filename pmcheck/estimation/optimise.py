@@ -119,6 +119,15 @@ def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nd
     return hessian - bent[:, None] * bent / expected + change[:, None] * change / found
 
 
+def _tries(gain: float, resolution: float) -> int:
+    """How many lengths of a step are tried. One that promises far less than the function's error could only gain by
+    that error, and a climb that took such steps would creep on for ever."""
+    if not (resolution > 0 and 0 < gain < math.inf):
+        return MAX_SHORTENINGS
+    visible = math.log(resolution / STUCK_RESOLUTIONS / gain, SHORTENING)
+    return min(max(1 + math.floor(visible), 2), MAX_SHORTENINGS)
+
+
 def head_start(functions: Iterable[Function], theta: np.ndarray, bounded: np.ndarray) -> tuple[np.ndarray, float]:
     """A Newton step on each of some approximations, while the steps are short and shrink; and the last decrement."""
     before = theta
@@ -180,7 +189,7 @@ def maximise(
                 return Optimum(theta + last, top, True, iteration, hessian, regular=quadratic and curvature > 0)
             step = _limited(newton, information, here.gradient, bounded)
             gain = float(here.gradient.dot(step))
-            for shortened in range(MAX_SHORTENINGS):
+            for shortened in range(_tries(gain, resolution)):
                 progress.tick()
                 trial = function(theta + step, False)
                 if trial.value > here.value + SUFFICIENT_GAIN * gain * SHORTENING**shortened:
