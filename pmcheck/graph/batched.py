@@ -6,6 +6,7 @@ Most of pytensor's operators do not mind that axis. Any other, such as a user's 
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -167,14 +168,23 @@ def _update(node: Any, varies: Sequence[bool]) -> Run:
 
 
 def _one_by_one(node: Any, varies: Sequence[bool]) -> Run:
-    """An operator that fails at a point, as a solver may far out in the tails, gives NaN there."""
+    """An operator that fails at a point, as a solver may far out in the tails, gives NaN there.
+
+    Neighbouring points often differ only in what it does not read, such as the effects. They share one call.
+    """
     run = runner(node)
 
     def each(*values: Any) -> list[Any]:
         results: dict[int, Sequence[Any]] = {}
         failure = None
         n_points = _count(values, varies)
+        repeats = np.arange(n_points) > 0
+        for v in itertools.compress(values, varies):
+            repeats[1:] &= (v[..., 1:] == v[..., :-1]).all(axis=tuple(range(v.ndim - 1)))
         for k in range(n_points):
+            if repeats[k] and k - 1 in results:
+                results[k] = results[k - 1]
+                continue
             try:
                 results[k] = run(
                     *(np.array(v[..., k]) if moving else v for v, moving in zip(values, varies, strict=True))
