@@ -198,13 +198,13 @@ class Reference:
     """The residual's mean under the model, where an approximation moves it from zero."""
 
     def residual(self, test: Test, posterior: Posterior) -> np.ndarray:
-        return test.mean(posterior) - posterior.mean_score @ self.regression - self.centre
+        return test.mean(posterior) - posterior.mean_score.dot(self.regression) - self.centre
 
     def by_group(self, residual: np.ndarray, n: int) -> np.ndarray:
         if self.eigenvalues is not None:
             return np.array([n * np.mean(residual**2)])
         whitening, starts = self._side_by_side
-        return n * np.add.reduceat((residual @ whitening) ** 2, starts)
+        return n * np.add.reduceat(np.square(residual.dot(whitening)), starts)
 
     @functools.cached_property
     def _side_by_side(self) -> tuple[np.ndarray, np.ndarray]:

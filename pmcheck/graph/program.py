@@ -53,13 +53,21 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 
 
+def _bernoulli(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...] | None) -> np.ndarray:
+    """By inversion from the likelier outcome, as NumPy's binomial does. That takes no number for a chance of zero."""
+    if not (np.size(p) and np.min(p) > 0 and np.max(p) <= 1):
+        return rng.binomial(1, p, size)
+    levels = rng.random(np.shape(p) if size is None else size)
+    return np.where(p <= 0.5, levels > 1 - p, levels <= p)
+
+
 def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...] | None) -> np.ndarray:
     levels = rng.uniform(size=p.shape[:-1] if size is None else size)
     return (p.cumsum(axis=-1) < np.expand_dims(levels, -1)).sum(axis=-1)
 
 
 _QUICKER_DRAWS: dict[type, Callable[..., Any]] = {
-    BernoulliRV: lambda rng, p, size: rng.binomial(1, p, size),
+    BernoulliRV: _bernoulli,
     CategoricalRV: _categorical,
 }
 """The same numbers as pytensor's, which draws the one through scipy.stats and the other row by row."""

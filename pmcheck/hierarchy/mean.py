@@ -63,9 +63,9 @@ def offset_of(hierarchy: Hierarchy) -> np.ndarray | None:
 
 def by_slot(hierarchy: Hierarchy, coefficients: np.ndarray, channel: int, design: np.ndarray) -> np.ndarray:
     """(rows, slots + 1): a channel is this times each row's z followed by 1."""
-    values = coefficients * (hierarchy.channel == channel)
-    slots = np.r_[np.arange(hierarchy.n_slots), -1]
-    return design @ (values[:, None] * (hierarchy.slot[:, None] == slots))
+    weights = np.zeros((len(coefficients), hierarchy.n_slots + 1))
+    weights[np.arange(len(coefficients)), hierarchy.slot] = coefficients * (hierarchy.channel == channel)
+    return design.dot(weights)
 
 
 def loadings(hierarchy: Hierarchy, theta: np.ndarray, channel: int, design: np.ndarray | None = None) -> np.ndarray:

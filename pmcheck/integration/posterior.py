@@ -280,7 +280,7 @@ class Posterior:
     @functools.cached_property
     def row_weights(self) -> np.ndarray:
         """(rows, nodes): the weights of each row's unit."""
-        return self.nodes.weights[self.sample.unit]
+        return self.nodes.weights.take(self.sample.unit, axis=0)
 
     @functools.cached_property
     def weighted_slopes(self) -> np.ndarray:

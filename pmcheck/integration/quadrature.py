@@ -140,7 +140,8 @@ class Quadrature(OnNodes):
         if key != (self, theta.tobytes()):
             coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
             logliks, (s,), (h,) = self._integrate(coefficients, sample, sample.count, 1)
-            found = sample.count @ logliks, s @ jacobian, jacobian.T @ h @ jacobian + curvature.T @ s
+            bent = s.dot(curvature.reshape(len(s), -1)).reshape(curvature.shape[1:])
+            found = sample.count.dot(logliks), s.dot(jacobian), jacobian.T.dot(h).dot(jacobian) + bent
             sample.scratch[self.tails, "total"] = (self, theta.tobytes()), found
         return found
 

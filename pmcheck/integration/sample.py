@@ -16,9 +16,9 @@ from pmcheck.integration import loops
 
 def _mixed(x: np.ndarray) -> np.ndarray:
     """The SplitMix64 finaliser: two different clusters share a key with probability 2⁻⁶⁴."""
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
+    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9
+    x = (x ^ (x >> 27)) * 0x94D049BB133111EB
+    return x ^ (x >> 31)
 
 
 def _bits(x: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ class Sample:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The mean over clusters of one value for each unit."""
-        return (self.count @ values.reshape(len(self), -1)).reshape(values.shape[1:]) / self.n_clusters
+        return self.count.dot(values.reshape(len(self), -1)).reshape(values.shape[1:]) / self.n_clusters
 
     def parts(self, max_rows: int) -> Iterator[tuple[slice, Sample]]:
         """Consecutive units in pieces of about `max_rows` rows, to bound memory."""
@@ -113,8 +113,9 @@ class Sampler:
 
     def _hashes(self, keys: np.ndarray, y: np.ndarray) -> np.ndarray:
         for index in self.hierarchy.response_index.values():
-            keys = _mixed(keys ^ _bits(np.where(index >= 0, y[:, index], 0.0)))
-        return np.add.reduceat(np.broadcast_to(keys, (len(y), len(self._rows))), self.hierarchy.start[:-1], axis=1)
+            keys = _mixed(keys ^ _bits(np.where(index >= 0, y.take(index, axis=1), 0.0)))
+        keys = keys if keys.ndim == 2 else np.tile(keys, (len(y), 1))
+        return np.add.reduceat(keys, self.hierarchy.start[:-1], axis=1)
 
     def unmerged(self, y: np.ndarray) -> Sample:
         """A stack of data sets, (data sets, responses), in which every cluster is a unit."""
@@ -145,10 +146,9 @@ class Sampler:
         sizes = hierarchy.start[cluster + 1] - hierarchy.start[cluster]
         start = np.concatenate([[0], np.cumsum(sizes)])
         rows = np.repeat(hierarchy.start[cluster] - start[:-1], sizes) + np.arange(start[-1])
-        data = hierarchy.data[rows]
+        data = hierarchy.data.take(rows, axis=0)
         for column, index in hierarchy.response_index.items():
             at = index[rows]
             data[:, column] = np.where(at >= 0, y[np.repeat(data_set, sizes), at], data[:, column])
-        return Sample(
-            y, rows, start, hierarchy.design[rows], data, np.bincount(unit_of).astype(float), cluster, unit_of
-        )
+        design = hierarchy.design.take(rows, axis=0)
+        return Sample(y, rows, start, design, data, np.bincount(unit_of).astype(float), cluster, unit_of)

@@ -208,6 +208,14 @@ def test_categories_are_those_that_pytensor_draws_from_the_same_stream(shape, si
     np.testing.assert_array_equal(found, law.owner.op.rng_fn(np.random.default_rng(1), p, size), strict=True)
 
 
+@pytest.mark.parametrize("edges", [[], [0.5, 1, 1e-300], [0]])
+def test_binary_responses_are_those_that_pytensor_draws_from_the_same_stream(edges):
+    p = np.r_[edges, np.random.default_rng(0).random(500)]
+    law = pt.random.bernoulli(p, size=(3, len(p)))
+    (found,) = Program([], [law])(rng=np.random.default_rng(1))
+    np.testing.assert_array_equal(found, law.owner.op.rng_fn(np.random.default_rng(1), p, found.shape), strict=True)
+
+
 @pytest.mark.parametrize("n_draws", [1, 16, 37])
 def test_the_average_over_draws_of_the_effects_is_the_mean_of_the_rates(n_draws):
     """With this many rows, 16 draws go through the graph together."""
