@@ -43,8 +43,8 @@ if TYPE_CHECKING:
     from pmcheck.diagnostics.residual_plots import plot_residual_histogram as plot_residual_histogram
     from pmcheck.diagnostics.residual_plots import plot_residual_qq as plot_residual_qq
     from pmcheck.diagnostics.residuals import residuals as residuals
-    from pmcheck.inputs.formulas import from_formula as from_formula
-    from pmcheck.inputs.tables import read_table as read_table
+    from pmcheck.inputs.formulas.model import from_formula as from_formula
+    from pmcheck.inputs.tables.reading import read_table as read_table
     from pmcheck.studies.asymptotics import asymptotic_power as asymptotic_power
     from pmcheck.studies.asymptotics import limiting_estimates as limiting_estimates
     from pmcheck.studies.studying import study as study
@@ -57,8 +57,8 @@ __version__ = "0.1.0"
 # Each name is imported from its module on first use, so that `pmcheck --help` does not wait for PyMC.
 _HOMES = {
     "checks": "checks",
-    "from_formula": "inputs.formulas",
-    "read_table": "inputs.tables",
+    "from_formula": "inputs.formulas.model",
+    "read_table": "inputs.tables.reading",
     "Fit": "bayes.fit",
     "Report": "verdict.report",
     "check": "verdict.checking",

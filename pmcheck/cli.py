@@ -95,7 +95,7 @@ def _model(source: str, formula: str | None, options: dict[str, Any], reading: d
 
 
 def _connected(scheduler: str | None) -> Any:
-    from pmcheck.calibration.parallel import connected
+    from pmcheck.parallel import connected
 
     return connected(scheduler)
 

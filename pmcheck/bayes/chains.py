@@ -12,17 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 
+from pmcheck import parallel
 from pmcheck.bayes.draws import spread_out
 from pmcheck.bayes.jumps import Proposal
 from pmcheck.bayes.target import Peak, Target
-from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import stream
+from pmcheck.compat import CompiledLogp, QuadPotentialDiag
 from pmcheck.display import progress
-from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.nodes import OnNodes, tolerance
-from pmcheck.integration.sample import Sample
+from pmcheck.integration.likelihood import MarginalLikelihood
+from pmcheck.integration.rules import Rule
 
 STAGES = (0.15, 0.25, 0.4)
 """The shares of tuning after each of which the metric, the jumps and the nodes are chosen afresh. The rest tunes the
@@ -46,34 +45,29 @@ RENAMED = {"depth": "tree_depth", "tree_size": "n_steps", "mean_tree_accept": "a
 """From the sampler's names to those that `pm.sample` reports."""
 
 
-class _Whitened:
-    """The target at `origin + root @ u`, with the attributes by which NUTS calls a compiled function.
+class _Whitened(CompiledLogp):
+    """The target at `origin + root @ u`, for NUTS to call.
 
     Going through a pytensor operator would cost a compilation, and more for each call than a small model's integral.
     """
 
-    dtype = "float64"
-    _raveled_inputs = True
-
-    def __init__(self, target: Target, sample: Sample, origin: np.ndarray, root: np.ndarray) -> None:
+    def __init__(self, target: Target, origin: np.ndarray, root: np.ndarray) -> None:
         self.target = target
-        self.sample = sample
         self.origin = origin
         self.root = root
         self.seen: dict[bytes, tuple[float, np.ndarray]] = {}
         """The last trajectory. NUTS asks again for the point that it has chosen from it."""
-        self._extra_vars_shared: dict[str, Any] = {}
 
-    def _pytensor_function(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         if (key := u.tobytes()) not in self.seen:
-            value, slope = self.target.sloped(self.origin + self.root @ u, self.sample)
+            value, slope = self.target.sloped(self.origin + self.root @ u)
             self.seen[key] = value, slope @ self.root
             progress.tick()
         return self.seen[key]
 
     def settle(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient where the chain now stands. The rest of the trajectory is forgotten."""
-        self.seen = {u.tobytes(): (here := self._pytensor_function(u))}
+        self.seen = {u.tobytes(): (here := self.value_and_gradient(u))}
         return here
 
 
@@ -113,11 +107,10 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class _Tuning:
     """Called with a chain's number, it continues that chain. A stage that only tunes returns its tuning steps."""
 
     target: Target
-    y: np.ndarray
     starts: Sequence[np.ndarray]
     root: np.ndarray
     proposal: Proposal | None
@@ -137,14 +130,14 @@ class _Stage:
         weight = density.settle(u)[0] - logs[0]
         at = 0
         for k, bar in enumerate(rng.standard_exponential(JUMPS), start=1):
-            if (other := self.target.value(points[k], density.sample) - logs[k]) > weight - bar:
+            if (other := density.target.value(points[k]) - logs[k]) > weight - bar:
                 at, weight = k, other
         moved = np.linalg.solve(self.root, points[at] - density.origin) if at else u
-        return moved if density._pytensor_function(moved)[0] > -math.inf else u
+        return moved if density.value_and_gradient(moved)[0] > -math.inf else u
 
     def __call__(self, chain: int) -> Run:
         rng = stream(self.seed, 1, self.number, chain)
-        density = _Whitened(self.target, self.target.integrator.sampler(self.y), self.starts[chain], self.root)
+        density = _Whitened(self.target.afresh(), self.starts[chain], self.root)
         nuts = _nuts(density, self.step, self.depth, self.target_accept, rng)
         u = np.zeros(len(self.root))
         rows = []
@@ -189,38 +182,37 @@ def _metric(root: np.ndarray, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return root @ np.linalg.cholesky(back @ _power(half @ spread @ half, 0.5) @ back)
 
 
-def with_enough_nodes(
-    integrator: Integrator, theta: np.ndarray, y: np.ndarray, grow: bool = True
-) -> tuple[Integrator, float]:
-    """Nodes for the whole posterior and not just the estimate, and the mean error in the log-likelihood with them."""
-    if not isinstance(integrator, OnNodes) or not integrator.adaptive or integrator.nodes not in integrator.ladder:
-        return integrator, 0.0
-    sample = integrator.sampler(y)
-    ladder = integrator.ladder
+def nodes_for_posterior(likelihood: MarginalLikelihood, theta: np.ndarray, grow: bool = True) -> Rule:
+    """Nodes for the whole posterior and not just the estimate, with the mean error in the log-likelihood."""
+    rule = likelihood.rule
+    ladder = rule.ladder
+    if rule.nodes not in ladder:
+        return dataclasses.replace(rule, error=0.0)
+    likelihood = likelihood.afresh()
     probes = spread_out(theta, PROBES)
 
     @functools.cache
     def at(rung: int) -> np.ndarray:
-        return np.array([integrator.with_nodes(ladder[rung]).logliks(row, sample) for row in progress.ticking(probes)])
+        finer = likelihood.by(rule.with_nodes(ladder[rung]))
+        return np.array([finer.logliks(row) for row in progress.ticking(probes)])
 
-    for rung in range(min(ladder.index(integrator.nodes), len(ladder) - 2), len(ladder) - 1):
-        error = float((np.abs(at(rung) - at(rung + 1)) @ sample.count).mean())
-        if not grow or error < SLACK * max(tolerance(sample), 1e-3):
+    for rung in range(min(ladder.index(rule.nodes), len(ladder) - 2), len(ladder) - 1):
+        error = float((np.abs(at(rung) - at(rung + 1)) @ likelihood.sample.count).mean())
+        if not grow or error < SLACK * max(likelihood.tolerance, 1e-3):
             break
-    return integrator.with_nodes(ladder[rung]), error
+    return dataclasses.replace(rule, nodes=ladder[rung], error=error)
 
 
-def _first_point(target: Target, sample: Sample, peak: Peak, rng: np.random.Generator) -> np.ndarray:
+def _first_point(target: Target, peak: Peak, rng: np.random.Generator) -> np.ndarray:
     for scale in (1.0, 0.5, 0.25):
         x = peak.x + scale * peak.root @ rng.standard_normal(len(peak.x))
-        if target.sloped(x, sample)[0] > target.value(peak.x, sample) - 5 * len(x):
+        if target.sloped(x)[0] > target.value(peak.x) - 5 * len(x):
             return x
     return peak.x
 
 
 def run_chains(
     target: Target,
-    y: np.ndarray,
     peaks: Sequence[Peak],
     sizes: tuple[int, int, int],
     target_accept: float,
@@ -233,10 +225,10 @@ def run_chains(
     """
     draws, tune, chains = sizes
     rng = stream(seed, 2)
-    sample = target.integrator.sampler(y)
-    starts = [_first_point(target, sample, peaks[chain % len(peaks)], rng) for chain in range(chains)]
-    around = Proposal.around(peaks) if len(peaks[0].x) > len(target.integrator.hierarchy.parameters) else None
-    stage = _Stage(target, y, starts, peaks[0].root, around, target_accept, seed)
+    target = target.afresh()
+    starts = [_first_point(target, peaks[chain % len(peaks)], rng) for chain in range(chains)]
+    around = Proposal.around(peaks) if len(peaks[0].x) > len(target.likelihood.hierarchy.parameters) else None
+    stage = _Tuning(target, starts, peaks[0].root, around, target_accept, seed)
     lengths = [int(share * tune) for share in STAGES if share * tune >= MIN_STAGE]
     pooled = np.empty((0, len(stage.root)))
     with progress.progress_bar("Sampling", chains * (tune + draws)) as advance:
@@ -248,10 +240,10 @@ def run_chains(
             root = _metric(stage.root, x, np.concatenate([run.slopes[settled] for run in runs]))
             pooled = np.concatenate([pooled, x])
             jumped = np.mean([run.statistics["jumped"] for run in runs])
-            finer, _ = with_enough_nodes(stage.target.integrator, target.theta(x), y)
+            finer = nodes_for_posterior(stage.target.likelihood, target.theta(x))
             stage = dataclasses.replace(
                 stage,
-                target=stage.target if finer.nodes == stage.target.integrator.nodes else Target(finer, target.centre),
+                target=target.of(target.likelihood.by(finer)),
                 starts=[run.x[-1] for run in runs],
                 root=root,
                 proposal=around.with_draws(pooled, root, rng) if around else None,

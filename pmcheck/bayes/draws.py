@@ -14,11 +14,7 @@ from pmcheck.errors import ConvergenceError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import require_whole
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.laplace import Laplace
-from pmcheck.integration.mixed import Mixed
-from pmcheck.integration.sample import Sample
-from pmcheck.integration.with_law import WithLaw
+from pmcheck.integration.likelihood import MarginalLikelihood
 
 
 def spread_out(rows: np.ndarray, count: int) -> np.ndarray:
@@ -31,21 +27,20 @@ def _picked(weights: np.ndarray, size: tuple[int, ...], rng: np.random.Generator
     return (cumulative[..., :-1] < rng.random((*size, 1)) * cumulative[..., -1:]).sum(axis=-1)
 
 
-def draw_effects(
-    integrator: Integrator, theta: np.ndarray, sample: Sample, rng: np.random.Generator, n: int = 1
-) -> np.ndarray:
+def draw_effects(likelihood: MarginalLikelihood, theta: np.ndarray, rng: np.random.Generator, n: int = 1) -> np.ndarray:
     """(n, clusters, cluster slots): standardised effects, given each cluster's data.
 
     A draw is a node of the posterior, blurred so that the mean and covariance stay. Where the posterior is normal, or a
     mixture of normals, the blur takes over and the draw is exact.
     """
-    k = integrator.law.k if isinstance(integrator, Mixed) else 1
+    integrator, sample, rule = likelihood.integrator, likelihood.sample, likelihood.rule
+    k = likelihood.mixture.law.k if likelihood.mixture else 1
     z = np.empty((n, sample.n_clusters, len(integrator.cluster_slots)))
-    blur = 1.0 if integrator.name == "exact" else min(1.0, 1.4 / math.sqrt(integrator.nodes or 1))
-    for units, part in sample.parts(int(2e6 * len(sample.rows) / integrator.work(sample)) + 1):
-        given = integrator.posterior_nodes(theta, part)
-        weights = given.weights.reshape(len(part), k, -1)
-        nodes = given.z.reshape(len(part), z.shape[2], k, -1).swapaxes(1, 2)
+    blur = 1.0 if rule.name == "exact" else min(1.0, 1.4 / math.sqrt(rule.nodes or 1))
+    for units, part in likelihood.parts(int(2e6 * len(sample.rows) / likelihood.work) + 1):
+        given = part.nodes(theta)
+        weights = given.weights.reshape(len(part.sample), k, -1)
+        nodes = given.z.reshape(len(part.sample), z.shape[2], k, -1).swapaxes(1, 2)
         shares = weights.sum(axis=2)
         weights = weights / np.maximum(shares, 1e-300)[..., None]
         mean = (nodes @ weights[..., None])[..., 0]
@@ -59,33 +54,33 @@ def draw_effects(
             node = centred[unit, j, :, _picked(weights[unit, j], unit.shape, rng)]
             noise = (roots[unit, j] @ rng.standard_normal((*node.shape, 1)))[..., 0]
             draw[clusters] = mean[unit, j] + math.sqrt(1 - blur**2) * node + blur * noise
-    if isinstance(integrator, WithLaw):  # the blur must not carry an effect over its law's edge
-        low, high = integrator.law.support
-        own = z[..., integrator.slots]
-        z[..., integrator.slots] = (2 * own.clip(low, high) - own).clip(low, high)
+    if family := integrator.family:  # the blur must not carry an effect over its law's edge
+        low, high = family.law.support
+        own = z[..., family.slots]
+        z[..., family.slots] = (2 * own.clip(low, high) - own).clip(low, high)
     return z
 
 
 def latent_places(hierarchy: Hierarchy) -> np.ndarray:
     """(clusters, slots): each latent's place. Levels without data follow the clusters, as clusters of their own."""
-    assert hierarchy.latent_of is not None
+    assert hierarchy.clusters.latent_of is not None
     extra: dict[str, np.ndarray] = defaultdict(lambda: np.full(hierarchy.n_slots, -1))
     for effect in (effect for effect in hierarchy.effects if set(effect.slots) & set(hierarchy.own_slots)):
-        for element in np.setdiff1d(np.arange(len(effect.level)), hierarchy.latent_of - effect.offset):
+        for element in np.setdiff1d(np.arange(len(effect.level)), hierarchy.clusters.latent_of - effect.offset):
             rank = int((effect.level[:element] == effect.level[element]).sum())
             row = extra[effect.level_labels[effect.level[element]]]
             if rank < len(effect.slots):
                 row[effect.slots[rank]] = effect.offset + element
-    return np.vstack([hierarchy.latent_of, *extra.values()])
+    return np.vstack([hierarchy.clusters.latent_of, *extra.values()])
 
 
-def draw_all_latents(integrator: Integrator, theta: np.ndarray, sample: Sample, rng: np.random.Generator) -> np.ndarray:
+def draw_all_latents(likelihood: MarginalLikelihood, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One draw of every latent given the data. For nested or crossed effects it is from their Laplace approximation."""
-    hierarchy = integrator.hierarchy
+    hierarchy = likelihood.hierarchy
     z = rng.standard_normal(hierarchy.n_latents + 1)
-    if isinstance(integrator, Laplace) and hierarchy.structure != "clustered":
-        return integrator.posterior_latents(theta, sample, z)
-    z[hierarchy.latent_of] = draw_effects(integrator, theta, sample, rng)[0]
+    if likelihood.posterior_latents and hierarchy.clusters.structure != "clustered":
+        return likelihood.posterior_latents(theta, z)
+    z[hierarchy.clusters.latent_of] = draw_effects(likelihood, theta, rng)[0]
     return z[:-1]
 
 
@@ -94,13 +89,12 @@ def to_arviz(fit: Fitted, draws: int, chains: int, seed: int) -> Any:
     require_whole(chains, "chains", 1, 100)
     if not fit.converged or not np.isfinite(fit.covariance).all():
         raise ConvergenceError("The fit did not converge, so it has no Laplace approximation.")
-    integrator = fit.integrator
     rng = np.random.default_rng(seed)
     n = draws * chains
     scale = np.sqrt(np.abs(fit.covariance.diagonal())) + 1e-300
     spectrum, vectors = np.linalg.eigh(fit.covariance / scale / scale[:, None])
     theta = fit.theta + rng.standard_normal((n, fit.n_params)) @ (vectors * np.sqrt(spectrum.clip(0))).T * scale
-    sample = integrator.sampler(fit.data.y)
+    likelihood = fit.likelihood.afresh()
     with np.errstate(all="ignore"):
-        latents = np.array([draw_all_latents(integrator, at, sample, rng) for at in progress.ticking(theta)])
+        latents = np.array([draw_all_latents(likelihood, at, rng) for at in progress.ticking(theta)])
     return inference_data({"posterior": posterior_dataset(fit, theta, latents, chains)})

@@ -18,16 +18,16 @@ from pytensor.graph.traversal import ancestors
 from pmcheck.bayes.draws import draw_all_latents, latent_places
 from pmcheck.bayes.labelled import SHAPE, grouped
 from pmcheck.errors import ConvergenceError, DataError
+from pmcheck.estimation.climbing import ascend
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.objective import Objective
-from pmcheck.estimation.ridges import ascend
 from pmcheck.families.base import Law, etas, latents
 from pmcheck.families.fixed import Tabulated
 from pmcheck.families.mixture import MixtureLaw
 from pmcheck.families.smooth import DensityLaw
 from pmcheck.graph.rebuild import rebuilt, to_tensors
-from pmcheck.hierarchy.normal_form import thetas
-from pmcheck.integration.with_law import WithLaw
+from pmcheck.hierarchy.parameters import thetas
+from pmcheck.integration.effects_law import EffectsFamily
 from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI
 from pmcheck.kernels.expr import evaluate
 
@@ -69,25 +69,23 @@ def to_model(fit: Fitted) -> pm.Model:
     if not fit.converged:
         raise ConvergenceError("The fit did not converge, so it has no starting values to offer.")
     hierarchy = fit.hierarchy
-    integrator = fit.integrator
+    family = fit.integrator.family
     sample = fit.data
     theta = fit.estimate.restart
-    if isinstance(integrator, WithLaw) and not isinstance(integrator.parameters.log_prior, str):
-        theta = ascend(Objective(integrator, "map"), sample, theta, 40, 1e-2).theta  # the priors hold back a runaway
-    z = draw_all_latents(integrator, theta, sample, np.random.default_rng(0))
+    if family and not isinstance(family.parameters.log_prior, str):
+        theta = ascend(Objective(fit.likelihood, "map"), theta, 40, 1e-2).theta  # the priors hold back a runaway
+    z = draw_all_latents(fit.likelihood, theta, np.random.default_rng(0))
     point = dict(zip(thetas(len(theta)), theta, strict=True))
     starts = {b.name: np.reshape(evaluate(b.value.flat, point), b.value.shape) for b in hierarchy.parameters.blocks}
     effects = dict(zip(hierarchy.effect_names, hierarchy.simulator.effect_values(theta, z), strict=True))
     starts |= {name: effects[name] for e in hierarchy.effects if e.law != "ZeroSumNormal" for name, _, _ in e.variables}
     starts = {name: np.asarray(values, dtype=fit.source[name].dtype) for name, values in starts.items()}
-    if not isinstance(integrator, WithLaw):
+    if family is None:
         return rebuilt(fit.source, hierarchy, sample.y[0], starts, [], pt.vector)
     if taken := [name for name in fit.source.named_vars if name in _NAMES]:
         raise DataError(f"to_model needs the name `{taken[0]}`, which the model uses. Rename it.")
-    replaced = [e.name for e in hierarchy.effects if set(e.slots) & set(integrator.slots)]
-    model = rebuilt(
-        fit.source, hierarchy, sample.y[0], starts, replaced, lambda: _latents(integrator, theta, z, replaced)
-    )
+    replaced = [e.name for e in hierarchy.effects if set(e.slots) & set(family.slots)]
+    model = rebuilt(fit.source, hierarchy, sample.y[0], starts, replaced, lambda: _latents(family, theta, z, replaced))
     _EXPORTED[model] = fit, _contents(model)
     return model
 
@@ -95,23 +93,23 @@ def to_model(fit: Fitted) -> pm.Model:
 _NAMES = {SHAPE, "re_z", "re_normal", "re_base", "re_component", "re_density"}
 
 
-def _latents(integrator: WithLaw, theta: np.ndarray, z: np.ndarray, replaced: list[str]) -> Variable:
+def _latents(family: EffectsFamily, theta: np.ndarray, z: np.ndarray, replaced: list[str]) -> Variable:
     """Define the family's variables in the open model, and return the vector of all latents."""
-    hierarchy = integrator.grouped
-    law = integrator.law
-    eta = theta[integrator.n_own :]
+    hierarchy = family.grouped
+    law = family.law
+    eta = theta[family.n_own :]
     places = latent_places(hierarchy)
     model = pm.modelcontext(None)
     start = floatX(np.where(places >= 0, z[places], 0.1))
     shape = pm.Normal(SHAPE, law.start, law.prior_sd, initval=floatX(eta)) if len(eta) else pt.zeros(1)
     known = {e: shape[j] for j, e in enumerate(etas(len(eta)))}
-    for name, (labels, nodes) in grouped(law.reported(integrator.effect_names)).items():
+    for name, (labels, nodes) in grouped(law.reported(family.effect_names)).items():
         values = to_tensors(nodes, known)
         if labels:
             model.add_coord(f"{name}_dim", labels)
         pm.Deterministic(name, pt.stack(values) if labels else values[0], dims=f"{name}_dim" if labels else None)
-    changed = start[:, integrator.slots]
-    columns = list(integrator.slots)
+    changed = start[:, family.slots]
+    columns = list(family.slots)
     if isinstance(law, Tabulated):
         values = _through_table(law, changed)
     elif isinstance(law, DensityLaw) and law.has_zeros:

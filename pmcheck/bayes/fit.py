@@ -66,7 +66,7 @@ class Fit(Fitted):
         """Internal: the public face of a fit."""
         if isinstance(inner, Fit):
             return inner
-        return cls(inner.posterior, inner.estimate, inner.notes, inner.source, inner.origin)
+        return cls(inner.estimate, inner.notes, inner.source, inner.origin, inner.view)
 
     def to_model(self) -> Any:
         """A new `pymc.Model` with this fit's family and responses, and the user's names, coords and priors.

@@ -11,9 +11,9 @@ import numpy as np
 from pmcheck.display import progress
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.points import derived_values, prior_draws
-from pmcheck.hierarchy.normal_form import Hierarchy, thetas
-from pmcheck.inputs.written import shifted_intercepts
-from pmcheck.integration.with_law import WithLaw
+from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.parameters import thetas
+from pmcheck.inputs.formulas.specification import shifted_intercepts
 from pmcheck.kernels.expr import Node, evaluate
 
 SHAPE = "re_shape"
@@ -68,7 +68,7 @@ def posterior_dataset(
 ) -> Any:
     """With `rng` it has all that `pm.sample` gives: what no data inform, and deterministics of any size."""
     hierarchy = fit.hierarchy
-    integrator = fit.integrator
+    family = fit.integrator.family
     n = len(theta)
     point = dict(zip(thetas(fit.n_params), theta.T, strict=True))
 
@@ -87,14 +87,14 @@ def posterior_dataset(
         values |= derived_values(fit.source, values, math.inf if whole else max(hierarchy.n_latents, fit.n_params**2))
         dims = dict(fit.source.named_vars_to_dims)
         coords = dict(fit.source.coords)
-    if isinstance(integrator, WithLaw) and fit.n_params > integrator.n_own:
-        values[SHAPE] = theta[:, integrator.n_own :]
-        for name, (labels, nodes) in grouped(integrator.law.reported(integrator.effect_names)).items():
-            values[name] = columns(integrator.in_theta(nodes))[:, slice(None) if labels else 0]
+    if family and fit.n_params > family.n_own:
+        values[SHAPE] = theta[:, family.n_own :]
+        for name, (labels, nodes) in grouped(family.law.reported(family.effect_names)).items():
+            values[name] = columns(family.in_theta(nodes))[:, slice(None) if labels else 0]
             dims[name] = [f"{name}_dim"]
             coords[f"{name}_dim"] = labels
-    posterior = dataset(shifted_intercepts(values, hierarchy.centring, -1), dims, coords, chains)
-    return posterior.assign_attrs({"modeling_interface": "bambi"} if hierarchy.centring else {})
+    posterior = dataset(shifted_intercepts(values, hierarchy.labels.centring, -1), dims, coords, chains)
+    return posterior.assign_attrs({"modeling_interface": "bambi"} if hierarchy.labels.centring else {})
 
 
 def log_likelihood_dataset(hierarchy: Hierarchy, logliks: np.ndarray, posterior: Any) -> Any:
@@ -102,8 +102,8 @@ def log_likelihood_dataset(hierarchy: Hierarchy, logliks: np.ndarray, posterior:
     import xarray
 
     dim = "cluster" if "cluster" not in posterior.dims else "re_cluster"
-    distinct = len(set(hierarchy.cluster_labels)) == hierarchy.n_clusters
-    labels = hierarchy.cluster_labels if distinct else np.arange(hierarchy.n_clusters)
+    distinct = len(set(hierarchy.clusters.labels)) == hierarchy.n_clusters
+    labels = hierarchy.clusters.labels if distinct else np.arange(hierarchy.n_clusters)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, dim: labels}
     name = hierarchy.simulator.observed[0].name if len(hierarchy.simulator.observed) == 1 else "marginal"
     array = logliks.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)

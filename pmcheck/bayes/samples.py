@@ -19,10 +19,10 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import fit_hierarchy
 from pmcheck.estimation.objective import Objective
 from pmcheck.graph.points import unconstrained
-from pmcheck.graph.read import read_model
+from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.inputs.formulas.specification import shifted_intercepts
 from pmcheck.inputs.models import resolve_model
-from pmcheck.inputs.written import shifted_intercepts
 from pmcheck.integration.choose import choose_integrator
 
 PROBES = 25
@@ -101,10 +101,10 @@ def _thetas(
                 raise _foreign(f"it was sampled with other values of `{o.name}`")
     dropped = any(e.name.endswith("_offset") and e.name not in posterior.data_vars for e in hierarchy.effects)
     by_bambi = posterior.attrs.get("modeling_interface") == "bambi"
-    if by_bambi and origin is None and not hierarchy.centring:
+    if by_bambi and origin is None and not hierarchy.labels.centring:
         raise DataError("This posterior is Bambi's, which shifts the intercept. Pass the Bambi model with it.")
     if by_bambi or (dropped and origin is not None):
-        values = shifted_intercepts(values, hierarchy.centring, 1)
+        values = shifted_intercepts(values, hierarchy.labels.centring, 1)
     _require_no_others(posterior, source, origin, has_family)
     rows = unconstrained(source, hierarchy, values)
     for block in hierarchy.parameters.blocks:
@@ -116,17 +116,13 @@ def _thetas(
 def _require_near(fit: Fitted, rows: np.ndarray) -> None:
     """Draws lie about half a χ² below the top of the posterior, or of the likelihood if they are Laplace draws."""
     integrator = fit.integrator
-    sample = fit.integrator.sampler(fit.data.y)
+    likelihood = fit.likelihood.afresh()
     gaps = []
     with np.errstate(all="ignore"):
         for estimator in ("ml",) if isinstance(integrator.parameters.log_prior, str) else ("ml", "map"):
-            objective = Objective(integrator, estimator)
-            values = np.array([objective.value(row, sample) for row in spread_out(rows, PROBES)])
-            top = (
-                fit.loglik
-                if estimator == "ml"
-                else climb(objective, sample, spread_out(rows, PROBES)[values.argmax()]).value
-            )
+            objective = Objective(likelihood, estimator)
+            values = np.array([objective.value(row) for row in spread_out(rows, PROBES)])
+            top = fit.loglik if estimator == "ml" else climb(objective, spread_out(rows, PROBES)[values.argmax()]).value
             gaps.append(top - np.median(values))
             if gaps[-1] < special.chdtri(fit.n_params, 1e-9):
                 return
@@ -213,18 +209,18 @@ def marginal_log_likelihood(
     with progress.stage("Fitting", progressbar):
         fit, rows = fit_with_posterior(model, idata, effects)
     hierarchy = fit.hierarchy
-    integrator = fit.integrator
-    if hierarchy.structure == "crossed":
+    if hierarchy.clusters.structure == "crossed":
         raise UnsupportedModelError(
             f"The effects {', '.join(f'`{name}`' for name in fit.effects)} are crossed, so no cluster can be left out."
         )
-    sample = integrator.sampler(fit.data.y)
+    likelihood = fit.likelihood.afresh()
+    sample = likelihood.sample
     logliks = np.empty((len(rows), len(sample.unit_of)))
     with progress.progress_bar("Draws", len(rows), progressbar) as advance, np.errstate(all="ignore"):
-        finer = [integrator.refined(row, sample) for row in progress.ticking(spread_out(rows, PROBES))]
-        integrator = max([integrator, *finer], key=lambda other: other.nodes or 0)
+        finer = [likelihood.refined(row) for row in progress.ticking(spread_out(rows, PROBES))]
+        likelihood = max([likelihood, *finer], key=lambda other: other.rule.nodes or 0)
         for k, row in enumerate(rows):
-            logliks[k] = integrator.logliks(row, sample)[sample.unit_of]
+            logliks[k] = likelihood.logliks(row)[sample.unit_of]
             advance(1)
     groups = {"posterior": posterior, "log_likelihood": log_likelihood_dataset(hierarchy, logliks, posterior)}
     if (statistics := _group(idata, "sample_stats")) is not None:

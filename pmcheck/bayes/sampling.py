@@ -11,20 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmcheck.bayes.chains import each_chain, run_chains, with_enough_nodes
+from pmcheck import parallel
+from pmcheck.bayes.chains import each_chain, nodes_for_posterior, run_chains
 from pmcheck.bayes.draws import draw_all_latents, latent_places
 from pmcheck.bayes.labelled import dataset, inference_data, log_likelihood_dataset, posterior_dataset
 from pmcheck.bayes.target import Target, find_peaks, target_of
-from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import stream
 from pmcheck.display import progress
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import require_between, require_whole
 from pmcheck.graph.variables import Variables
-from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.nodes import OnNodes
-from pmcheck.integration.swapped import ByCluster
+from pmcheck.integration.likelihood import MarginalLikelihood
 
 ACCEPT = 0.8
 CAREFUL_ACCEPT = 0.9
@@ -55,27 +53,24 @@ class Sampled(NamedTuple):
 class _Given:
     """Called with a chain's number, it gives the latents and the clusters' log-likelihoods at each of its draws."""
 
-    integrator: Integrator
-    y: np.ndarray
+    likelihood: MarginalLikelihood
     theta: Sequence[np.ndarray]
     seed: int
 
     def __call__(self, chain: int) -> tuple[np.ndarray, np.ndarray]:
-        integrator = fine = self.integrator
-        hierarchy = integrator.hierarchy
-        if isinstance(integrator, OnNodes) and integrator.nodes and integrator.accurate:
-            fine = integrator.with_nodes(max(integrator.nodes, FINE_NODES.get(hierarchy.n_slots, 0)))
+        likelihood = self.likelihood.afresh()
+        hierarchy, sample, family = likelihood.hierarchy, likelihood.sample, likelihood.integrator.family
+        fine = likelihood.by(likelihood.rule.at_least(FINE_NODES.get(hierarchy.n_slots, 0)))
         rng = stream(self.seed, 3, chain)
-        sample = integrator.sampler(self.y)
         latents = np.empty((len(self.theta[chain]), hierarchy.n_latents + 1))
         logliks = np.empty((len(latents), len(sample.unit_of)))
-        empty = latent_places(hierarchy)[hierarchy.n_clusters :] if isinstance(integrator, ByCluster) else ()
+        empty = latent_places(hierarchy)[hierarchy.n_clusters :] if family and not likelihood.laplace else ()
         with np.errstate(all="ignore"):
             for k, theta in enumerate(progress.ticking(self.theta[chain])):
-                logliks[k] = integrator.logliks(theta, sample)[sample.unit_of]
-                latents[k, :-1] = draw_all_latents(fine, theta, sample, rng)
-                if len(empty) and isinstance(integrator, ByCluster):  # levels without rows follow the family
-                    latents[k, empty] = integrator.draw_effects(theta, len(empty), rng)
+                logliks[k] = likelihood.logliks(theta)[sample.unit_of]
+                latents[k, :-1] = draw_all_latents(fine, theta, rng)
+                if family and len(empty):  # levels without rows follow the family
+                    latents[k, empty] = family.draw_effects(theta, len(empty), rng)
         return latents[:, :-1], logliks
 
 
@@ -106,18 +101,19 @@ def _about_mixing(fit: Fitted, theta: np.ndarray, diverging: np.ndarray) -> Iter
         yield f"The chains mix poorly: {' and '.join(faults)}. Sample with more `draws` and `tune`."
 
 
-def _about_integral(integrator: Integrator, theta: np.ndarray, y: np.ndarray) -> Iterator[str]:
-    if integrator.name == "laplace":
+def _about_integral(likelihood: MarginalLikelihood, theta: np.ndarray) -> Iterator[str]:
+    rule = likelihood.rule
+    if rule.name == "laplace":
         yield (
             "The effects are integrated by Laplace's approximation, so this posterior is approximate. It can "
             "understate their variance where each has few binary rows or small counts."
         )
-    elif not integrator.accurate:
-        yield f'With {integrator.nodes} nodes this posterior is approximate. Fit with nodes="auto".'
+    elif not rule.accurate:
+        yield f'With {rule.nodes} nodes this posterior is approximate. Fit with nodes="auto".'
     else:
-        finer, error = with_enough_nodes(integrator, theta, y, grow=False)
-        if not error < INACCURATE:
-            yield f"With {finer.nodes} nodes the log-likelihood is off by about {error:.2g} across this posterior."
+        finer = nodes_for_posterior(likelihood, theta, grow=False)
+        if not finer.error < INACCURATE:
+            yield f"With {finer.nodes} nodes the log-likelihood is off by {finer.error:.2g} across this posterior."
 
 
 def _data_groups(fit: Fitted) -> dict[str, Any]:
@@ -131,17 +127,17 @@ def _data_groups(fit: Fitted) -> dict[str, Any]:
         observed[o.name if whole else f"{o.name}_observed"] = values.astype(o.dtype)
     groups = {"observed_data": observed}
     if source is not None:
-        from pymc.backends.arviz import find_constants
+        from pmcheck.compat import find_constants
 
         groups["constant_data"] = {name: np.asarray(values) for name, values in find_constants(source).items()}
     return {name: dataset(values, dims, coords, 0) for name, values in groups.items() if values}
 
 
-def _is_quick(target: Target, x: np.ndarray, y: np.ndarray, iterations: int) -> bool:
-    sample = target.integrator.sampler(y)
-    target.sloped(x, sample)
+def _is_quick(target: Target, x: np.ndarray, iterations: int) -> bool:
+    target = target.afresh()
+    target.sloped(x)
     began = time.process_time()
-    target.sloped(x + 1e-6, sample)
+    target.sloped(x + 1e-6)
     return (time.process_time() - began) * GRADIENTS * iterations < WORTH_WORKERS
 
 
@@ -168,29 +164,28 @@ def sample_fit(
         target_accept = CAREFUL_ACCEPT if fit.n_params > len(fit.hierarchy.parameters) else ACCEPT
     parallel.count_cores(cores)
     hierarchy = fit.hierarchy
-    if fit.source is not None and Variables(fit.source).checksum() != hierarchy.checksum:
+    if fit.source is not None and Variables(fit.source).checksum() != hierarchy.labels.checksum:
         raise DataError("The model's data have changed since it was fitted. Fit it again.")
     began = time.perf_counter()
-    y = fit.data.y
     with progress.stage(f"Posterior under {fit.re_family}", progressbar), parallel.one_thread():
         with np.errstate(all="ignore"):
             target = target_of(fit)
             peaks = find_peaks(target, fit, stream(seed, 0))
-            if cores is None and _is_quick(target, peaks[0].x, y, chains * (tune + draws)):
+            if cores is None and _is_quick(target, peaks[0].x, chains * (tune + draws)):
                 cores = 1
-            runs, target = run_chains(target, y, peaks, (draws, tune, chains), target_accept, cores, seed)
+            runs, target = run_chains(target, peaks, (draws, tune, chains), target_accept, cores, seed)
             by_chain = [np.array([target.folded(row) for row in target.theta(run.x)]) for run in runs]
             theta = np.concatenate(by_chain)
-            approximate = list(_about_integral(target.integrator, theta, y))
+            approximate = list(_about_integral(target.likelihood, theta))
         with progress.progress_bar("Effects", len(theta)) as advance:
-            job = _Given(target.integrator, y, by_chain, seed)
+            job = _Given(target.likelihood, by_chain, seed)
             given = each_chain(job, chains, cores, functools.partial(advance, draws))
             latents, logliks = map(np.concatenate, zip(*given, strict=True))
             posterior = posterior_dataset(fit, theta, latents, chains, stream(seed, 4))
         statistics = {name: np.concatenate([run.statistics[name] for run in runs]) for name in runs[0].statistics}
         notes = *approximate, *_about_mixing(fit, theta, statistics["diverging"].reshape(chains, draws))
     groups = {"posterior": posterior, "sample_stats": dataset(statistics, {}, {}, chains), **_data_groups(fit)}
-    if hierarchy.structure != "crossed":
+    if hierarchy.clusters.structure != "crossed":
         groups["log_likelihood"] = log_likelihood_dataset(hierarchy, logliks, posterior)
     posterior.attrs |= {
         "re_family": fit.re_family,

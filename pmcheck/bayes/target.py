@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pmcheck.errors import ConvergenceError, UnsupportedModelError
-from pmcheck.estimation import proposals
+from pmcheck.estimation.families import mixture_starts
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.estimation.newton import maximise
 from pmcheck.estimation.objective import Evaluation, Objective
-from pmcheck.estimation.ridges import ascend
 from pmcheck.families.mixture import MixtureLaw
-from pmcheck.hierarchy.normal_form import thetas
-from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.sample import Sample
-from pmcheck.integration.with_law import WithLaw
+from pmcheck.hierarchy.parameters import thetas
+from pmcheck.integration.likelihood import MarginalLikelihood
 from pmcheck.kernels.derivative import gradient
 from pmcheck.kernels.expr import apply, total
 from pmcheck.kernels.native import SmoothMap, compile_kernel
@@ -36,15 +35,16 @@ NEGLIGIBLE = 8.0
 WIDEST = 2.0
 """The standard deviation that a bounded parameter is given where the density is flat."""
 FAILURES = (ArithmeticError, ValueError)
-"""What an integrator can raise at a hopeless point. The second includes NumPy's `LinAlgError`."""
+"""What a likelihood can raise at a hopeless point. The second includes NumPy's `LinAlgError`."""
 
 
-class Target(Objective):
+class Target:
     """The log density of x, which is θ except that each gap between a mixture's components is softplus(x)."""
 
-    def __init__(self, integrator: Integrator, centre: np.ndarray) -> None:
-        super().__init__(integrator, "ml")
-        own = integrator.hierarchy.parameters
+    def __init__(self, likelihood: MarginalLikelihood, centre: np.ndarray) -> None:
+        self.likelihood = likelihood
+        self.family = family = likelihood.integrator.family
+        own = likelihood.hierarchy.parameters
         if isinstance(own.log_prior, str) or isinstance(own.log_jacobian, str):
             why = own.log_prior if isinstance(own.log_prior, str) else own.log_jacobian
             raise UnsupportedModelError(f"{why} Sample fit.to_model() with pm.sample instead.")
@@ -53,13 +53,22 @@ class Target(Objective):
         x = thetas(len(centre))
         prior = own.log_prior + own.log_jacobian
         self.gaps = np.empty(0, dtype=int)
-        if isinstance(integrator, WithLaw):
-            self.gaps = len(own) + np.array(integrator.law.gaps, dtype=int)
+        if family:
+            self.gaps = len(own) + np.array(family.law.gaps, dtype=int)
             theta = [apply("softplus", each) if j in self.gaps else each for j, each in enumerate(x)]
-            prior += integrator.law.folded_log_prior(theta[len(own) :], centre[len(own) :])
+            prior += family.law.folded_log_prior(theta[len(own) :], centre[len(own) :])
             prior -= total(apply("softplus", -x[j]) for j in self.gaps)
         self._bent_prior = SmoothMap([prior], x)
         self._sloped_prior = compile_kernel((prior, *gradient(prior, x)), tuple(x))
+
+    def of(self, likelihood: MarginalLikelihood) -> Target:
+        """The same under another rule, or with modes of its own."""
+        other = copy.copy(self)
+        other.likelihood = likelihood
+        return other
+
+    def afresh(self) -> Target:
+        return self.of(self.likelihood.afresh())
 
     def theta(self, x: np.ndarray) -> np.ndarray:
         if not len(self.gaps):
@@ -75,36 +84,37 @@ class Target(Objective):
         return x
 
     def folded(self, theta: np.ndarray) -> np.ndarray:
-        if not isinstance(integrator := self.integrator, WithLaw):
+        if self.family is None:
             return theta.copy()
-        n_own = integrator.n_own
-        return np.r_[theta[:n_own], integrator.law.folded(theta[n_own:], self.centre[n_own:])]
+        n_own = self.family.n_own
+        return np.r_[theta[:n_own], self.family.law.folded(theta[n_own:], self.centre[n_own:])]
 
-    def value(self, x: np.ndarray, sample: Sample) -> float:
+    def value(self, x: np.ndarray) -> float:
         value = self._sloped_prior.at(x)[0]
         try:
-            value += sample.count @ self.integrator.logliks(self.theta(x), sample) if value > -math.inf else 0
+            value += self.likelihood.sample.count @ self.likelihood.logliks(self.theta(x)) if value > -math.inf else 0
         except FAILURES:
             return -math.inf
         return float(value) if value < math.inf else -math.inf
 
-    def sloped(self, x: np.ndarray, sample: Sample) -> tuple[float, np.ndarray]:
+    def sloped(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient, and no more, since NUTS spends its time here."""
         prior = self._sloped_prior.at(x)
         theta = self.theta(x)
         try:
-            value, slope, _ = self.integrator.total(theta, sample, False)
+            value, slope, _ = self.likelihood.total(theta, False)
         except FAILURES:
             return -math.inf, np.zeros(len(x))
         if len(self.gaps):
+            slope = slope.copy()
             slope[self.gaps] *= -np.expm1(-theta[self.gaps])
         value += prior[0]
         slope = slope + prior[1:]
         return (float(value), slope) if math.isfinite(value + slope @ slope) else (-math.inf, np.zeros(len(x)))
 
-    def __call__(self, x: np.ndarray, sample: Sample, hessian: bool = False) -> Evaluation:
+    def __call__(self, x: np.ndarray, hessian: bool = False) -> Evaluation:
         theta = self.theta(x)
-        value, slope, second = super().__call__(theta, sample, True)
+        value, slope, second = Objective(self.likelihood, "ml")(theta, True)
         assert second is not None
         stretch = np.ones(len(x))
         stretch[self.gaps] = -np.expm1(-theta[self.gaps])
@@ -115,19 +125,16 @@ class Target(Objective):
 
 
 def target_of(fit: Fitted) -> Target:
-    integrator = fit.integrator
     for effect in (e for e in fit.hierarchy.effects if e.sums_to_zero):
         raise UnsupportedModelError(
             f"`{effect.name}` sums to zero, and pmcheck integrates it as if it did not. That leaves the estimates "
             "alone, but not the intercept's posterior. Use pm.sample, or drop the constraint."
         )
-    if isinstance(integrator, WithLaw):
-        if isinstance(integrator.law, MixtureLaw) and integrator.law.spread == "none":
-            raise UnsupportedModelError(
-                "The NPMLE has as many points as the data ask for, so it has no prior. Sample a mixture instead."
-            )
-        integrator = integrator.holding(())
-    return Target(integrator, fit.estimate.restart)
+    if fit.integrator.family and fit.integrator.family.is_discrete:
+        raise UnsupportedModelError(
+            "The NPMLE has as many points as the data ask for, so it has no prior. Sample a mixture instead."
+        )
+    return Target(fit.likelihood.afresh(), fit.estimate.restart)
 
 
 class Peak(NamedTuple):
@@ -140,29 +147,29 @@ class Peak(NamedTuple):
 
 
 def _starts(fit: Fitted, rng: np.random.Generator) -> list[np.ndarray]:
-    integrator = fit.integrator
+    family = fit.integrator.family
     restart = fit.estimate.restart
-    if not isinstance(integrator, WithLaw):
+    if family is None:
         return [restart]
-    law = integrator.law
-    own = restart[: integrator.n_own]
+    law = family.law
+    own = restart[: family.n_own]
     shapes = law.starts(rng)
     if isinstance(law, MixtureLaw):
-        fitted = law.components(restart[integrator.n_own :])
+        fitted = law.components(restart[family.n_own :])
         nudged = fitted.means.copy()
         nudged[:, 0] *= -1e-3  # the other order, for components that differ in a later effect
         restart = np.r_[own, law.packed(fitted)]
         shapes += [law.packed(fitted._replace(means=nudged))] * (law.dimensions > 1)
         common = law.spread == "common"
         shapes += [
-            law.packed(proposals.scattered(law.k, law.dimensions, common, rng))
+            law.packed(mixture_starts.scattered(law.k, law.dimensions, common, rng))
             for _ in range(STARTS_A_COMPONENT * law.k)
         ]
     if fit.estimate.infinite:  # a component has run off, and taken the effects' mean and variance with it
         own = own.copy()
         lost = [j for j in fit.estimate.infinite if j < len(own)]
         own[lost] = fit.hierarchy.parameters.start[lost]
-    cheap = fit.hierarchy.structure == "clustered" and not fit.hierarchy.general
+    cheap = fit.hierarchy.clusters.structure == "clustered" and not fit.hierarchy.general
     return [restart, *(np.r_[own, eta] for eta in shapes[: MAX_STARTS if cheap else FEW_STARTS] if len(eta))]
 
 
@@ -177,14 +184,15 @@ def _root(hessian: np.ndarray, bounded: np.ndarray) -> np.ndarray:
 def find_peaks(target: Target, fit: Fitted, rng: np.random.Generator) -> list[Peak]:
     """The distinct maxima that hold some of the posterior, the heaviest first."""
     found: list[Peak] = []
+    resolution = max(CLIMB_TOLERANCE, fit.likelihood.rule.resolution)
     for start in [*_starts(fit, rng), None]:
         if start is None and found:
             break
-        sample = target.integrator.sampler(fit.data.y)
+        target = target.afresh()
         x = target.position(fit.parameters.start if start is None else start)  # the last resort
         with contextlib.suppress(*FAILURES):
-            top = ascend(target, sample, x, CLIMB_STEPS, CLIMB_TOLERANCE)
-            if math.isfinite(target.value(top.theta, sample)) and top.hessian is not None:
+            top = maximise(target, x, fit.parameters.bounded, None, CLIMB_STEPS, resolution=resolution, on_ridge=True)
+            if math.isfinite(target.value(top.theta)) and top.hessian is not None:
                 root = _root(top.hessian, fit.parameters.bounded)
                 found.append(Peak(top.theta, root, top.value + np.log(root.diagonal()).sum()))
     if not found:

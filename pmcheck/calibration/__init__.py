@@ -1,1 +1,1 @@
-"""From statistics to p-values: null distributions, the bootstrap and parallel work."""
+"""From statistics to p-values: null distributions and the bootstrap."""

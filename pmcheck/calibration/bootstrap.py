@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.calibration.simulated import Null, Simulated
 from pmcheck.checks.base import Test
 from pmcheck.display import progress
@@ -16,8 +17,6 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import groupings
 
 MAX_REPLICATES = 1_000_000
-FEW_LEVELS = 8
-"""With fewer in one of several groupings, its variance swings so much between refits that they reject too rarely."""
 BATCH_WORK = 300_000
 Measures = dict[str, np.ndarray]
 
@@ -28,14 +27,15 @@ def stream(seed: int, *key: int) -> np.random.Generator:
 
 
 def count_replicates(bootstrap: int | str, fit: Fitted) -> int:
-    """For "auto" the most that are made, by the problem's size: large samples need none, and could not afford them."""
+    """For "auto" the most that are made, by the problem's size."""
     if bootstrap == "auto":
         counts = [grouping.count for grouping in groupings(fit.hierarchy)]
-        if len(counts) > 1 and min(counts) < FEW_LEVELS:
+        if len(counts) > 1 and min(counts) < policy.FEW_LEVELS_FOR_REFITS:
             return 0
         work = fit.work + 60 * len(fit.data)  # the gradient function
         hessians = len(fit.data.rows) * fit.n_params**2 / 40
-        return 999 if work + hessians <= 100_000 and fit.integrator.cheap_hessian else 199 if work <= 500_000 else 0
+        small, medium = policy.REFITS_BY_WORK
+        return 999 if work + hessians <= small and fit.likelihood.cheap_hessian else 199 if work <= medium else 0
     if (
         not isinstance(bootstrap, int | np.integer)
         or isinstance(bootstrap, bool)
@@ -95,7 +95,7 @@ class Replicate:
         fits = {k: fit for k, fit in enumerate(map(self._fitted, responses)) if fit}
         if any(test.reads_posterior for test in tests.values()):
             for fit in fits.values():
-                fit.posterior.prepare()
+                fit.marginal.prepare()
         drawn = {}
         if any(test.uncertain for test in tests.values()):
             spread = self.fit.covariance * (self.thetas is None)
@@ -106,13 +106,13 @@ class Replicate:
             for k, result in results.items():
                 result[name] = self._measure(name, drawn[k] if test.uncertain else fits[k])
         for fit in fits.values():
-            fit.posterior.memo.clear()  # it refers to its views, and they to it
+            fit.marginal.release()
         return [results.get(k) for k in range(len(numbers))]
 
     def many(self, numbers: Sequence[int], only: Container[str] | None = None) -> list[Measures | None]:
         """Small problems go through each step in batches, which keeps that step's code in the processor's cache."""
         tests = {name: test for name, test in self.tests.items() if only is None or name in only}
-        size = int(np.clip(BATCH_WORK / self.fit.posterior.work, 1, 13))
+        size = int(np.clip(BATCH_WORK / self.fit.work, 1, 13))
         batches = [numbers[k : k + size] for k in range(0, len(numbers), size)]
         with np.errstate(all="ignore"):
             return [result for batch in batches for result in self._together(batch, tests)]

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import Span, loadings
-from pmcheck.integration.laplace import ALL_SPARSE
+from pmcheck.integration.joint.system import ALL_SPARSE
+from pmcheck.integration.marginal import MarginalPosterior
 from pmcheck.integration.posterior import Posterior
 
 STACKED_ROWS = 16_000
@@ -22,11 +24,7 @@ FEW_LEVELS = 200
 """With more, the effects' own mean and mean square are near enough to those of their law."""
 PILOT = 20
 """Data sets that measure an approximation's bias, to within a quarter of a standard error."""
-BIASED = 0.5
-"""The squared length, in standard errors, of a bias that the regression on the scores is not trusted to take out."""
 MAX_CORRECTIONS = 4
-UNFAITHFUL = 9.0
-"""Where the likelihood is exact, a squared bias beyond this shows that draws do not come from it."""
 MAX_REDRAWS = 20
 
 
@@ -35,9 +33,11 @@ def _explained(fit: Fitted, slot: int) -> tuple[np.ndarray, np.ndarray] | None:
     hierarchy = fit.hierarchy
     effect = next(effect for effect in hierarchy.effects if slot in effect.slots)
     terms = np.flatnonzero(hierarchy.slot == slot)
-    rows = hierarchy.observed & (hierarchy.index[:, slot] >= 0)
-    latents, level = np.unique(hierarchy.index[rows, slot], return_inverse=True)
-    plain = effect.normal and len(set(effect.slot_names)) == len(effect.slots) and slot not in fit.integrator.slots
+    rows = hierarchy.observed & (hierarchy.clusters.index[:, slot] >= 0)
+    latents, level = np.unique(hierarchy.clusters.index[rows, slot], return_inverse=True)
+    plain = (
+        effect.normal and len(set(effect.slot_names)) == len(effect.slots) and slot not in fit.integrator.changed_slots
+    )
     if not plain or len(latents) > FEW_LEVELS or not any(hierarchy.coefficients[term].variables for term in terms):
         return None
     channel = hierarchy.channel[terms[0]]
@@ -65,19 +65,19 @@ class DataSets:
     """
 
     def __init__(self, fit: Fitted, rng: np.random.Generator) -> None:
-        self._posterior = fit.posterior
+        self._posterior = fit.marginal
         self._rng = rng
         hierarchy = fit.hierarchy
         self._explained = list(filter(None, (_explained(fit, slot) for slot in range(hierarchy.n_slots))))
-        dense = hierarchy.structure == "crossed" and hierarchy.n_latents > ALL_SPARSE
+        dense = hierarchy.clusters.structure == "crossed" and hierarchy.n_latents > ALL_SPARSE
         rows = min(STACKED_ROWS, STACKED_CELLS // hierarchy.n_slots**2)
         self._stacked = 1 if dense else max(1, rows // len(hierarchy.design))
-        self._to_theta = fit.parameters.to_canonical.derivatives(fit.theta)[1]
+        self._to_theta = fit.parameters.to_natural.derivatives(fit.theta)[1]
         self._covariance = np.nan_to_num(fit.covariance)
         self.centre = fit.theta
-        for _ in range(0 if fit.integrator.accurate else MAX_CORRECTIONS):
+        for _ in range(0 if fit.marginal.accurate else MAX_CORRECTIONS):
             step, length = self._bias(np.vstack([total_scores(stack) for stack in self.stacks(PILOT)]))
-            if length < BIASED:
+            if length < policy.TOLERATED_BIAS:
                 break
             self.centre = self.centre - step / max(1.0, np.abs(step[fit.parameters.bounded]).max(initial=0))
 
@@ -88,7 +88,7 @@ class DataSets:
         return step, float(slope @ step - 2 * len(step) / len(scores))
 
     def follow_likelihood(self, scores: np.ndarray) -> bool:
-        return not self._posterior.accurate or self._bias(scores)[1] < UNFAITHFUL + len(self.centre)
+        return not self._posterior.accurate or self._bias(scores)[1] < policy.UNFAITHFUL_BIAS + len(self.centre)
 
     def _responses(self) -> np.ndarray:
         integrator = self._posterior.integrator
@@ -104,13 +104,13 @@ class DataSets:
                     return y
         raise NotApplicable("it needs simulated data, and the effects are too extreme for responses to be drawn")
 
-    def stacks(self, count: int) -> Iterator[Posterior]:
+    def stacks(self, count: int) -> Iterator[MarginalPosterior]:
         """At least `count` data sets, in stacks of one size."""
         n_stacks = -(-count // self._stacked)
         for _ in range(n_stacks):
             stack = self._posterior.given(np.array([self._responses() for _ in range(-(-count // n_stacks))]))
             yield stack
-            stack.memo.clear()  # it refers to its views, and they to it
+            stack.release()
 
 
 def by_data_set(posterior: Posterior, values: np.ndarray) -> np.ndarray:
@@ -118,6 +118,6 @@ def by_data_set(posterior: Posterior, values: np.ndarray) -> np.ndarray:
     return values[posterior.sample.unit_of].reshape(len(posterior.sample.y), -1, values.shape[1])
 
 
-def total_scores(stack: Posterior) -> np.ndarray:
+def total_scores(stack: MarginalPosterior) -> np.ndarray:
     """(data sets, p)."""
     return by_data_set(stack, stack.scores).sum(axis=1)

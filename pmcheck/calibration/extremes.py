@@ -7,13 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.checks.base import Lead, Test
 from pmcheck.integration.posterior import Posterior
-
-TAIL_SHARE = 0.01
-"""Beyond this share of the simulated clusters, the tail is carried on as an exponential."""
-CHI_SQUARE_EXCESS = 1.9
-"""The mean excess of χ²₁ far out. No tail is taken to be shorter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +22,10 @@ class Tail:
 
     @classmethod
     def of(cls, values: np.ndarray) -> Tail:
-        logs = np.linspace(0, math.log(TAIL_SHARE), 25)
+        logs = np.linspace(0, math.log(policy.TAIL_SHARE), 25)
         points = np.quantile(values, 1 - np.exp(logs))
         beyond = values[values > points[-1]] - points[-1]
-        return cls(points, logs, max(float(beyond.mean()) if len(beyond) else 0.0, CHI_SQUARE_EXCESS))
+        return cls(points, logs, max(float(beyond.mean()) if len(beyond) else 0.0, policy.CHI_SQUARE_EXCESS))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self.points, self.logs) - np.maximum(x - self.points[-1], 0) / self.mean_excess

@@ -12,8 +12,6 @@ from pmcheck.calibration.simulated import Null, Simulated
 from pmcheck.causes.table import report_weights
 from pmcheck.checks.base import Test
 
-LEVEL = 0.05
-
 
 @dataclass(frozen=True, eq=False)
 class Outcome:

@@ -14,42 +14,47 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from pmcheck import policy
 from pmcheck.calibration.extremes import Extremes
 from pmcheck.checks.base import Group, Lead, Test
 from pmcheck.checks.chisquare import log_sf, log_weighted_sf
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.integration.posterior import Posterior, scaled_inverse
+from pmcheck.integration.marginal import MarginalPosterior
+from pmcheck.integration.posterior import Posterior
+from pmcheck.kernels.symmetric import scaled_inverse
 
 CLUSTERS = 16_000
 MAX_ROWS = 2_000_000
 MAX_WORK = 5e7
+SIMULATED_ERROR = 2.5e-4
+"""The mean error allowed in a simulated cluster's log-likelihood. Errors add up over the data's clusters, but a
+simulated cluster's only has to be small beside its spread: this adds under 1% to an indicator's variance."""
+FEWEST_POINTS = 200
+"""Fewer would save little, and give wrong posterior moments of high degree."""
 DRAWS = 3999
-PER_PARAMETER = 22
 TAIL = 20
 """Beyond the draws' largest `TAIL`, a p-value follows the χ² tail from there."""
-LEVELLED_AT = 0.002
-"""Groups with different degrees of freedom are put on one scale, exactly so at this tail probability."""
-RANK_TOLERANCE = 1e-3
-"""Some indicators equal a score exactly, and leave only the quadrature's error. That has a relative variance below
-1e-6, where the directions that carry information have one above 0.1."""
 
 
 class Pool:
     """Simulated clusters on the observed design, and made-up data sets that are drawn from them."""
 
     def __init__(self, fit: Fitted, rng: np.random.Generator) -> None:
-        posterior = fit.posterior
+        posterior = fit.marginal
         hierarchy = fit.hierarchy
         n = hierarchy.n_clusters
-        work = posterior.work / len(posterior.sample)
+        work = fit.work / len(posterior.sample)
         clusters = min(CLUSTERS, max(CLUSTERS / 6, MAX_WORK / work))
         copies = max(1, min(math.ceil(clusters / n), MAX_ROWS // len(hierarchy.design)))
         y = np.array([posterior.simulate(rng) for _ in progress.ticking(range(copies))])
         kept = np.sort(rng.choice(n, 2 * CLUSTERS, replace=False)) if n > 2 * CLUSTERS else None
-        integrator = posterior.integrator.for_simulation(posterior.theta, posterior.sample)
-        self.posterior = Posterior(integrator, posterior.theta, integrator.sampler(y, kept))
+        rule = fit.likelihood.rule
+        if rule.on_lattice and not fit.integrator.family:
+            enough = fit.likelihood.refined(fit.theta, SIMULATED_ERROR * fit.data.n_clusters, FEWEST_POINTS).rule
+            rule = min(rule, enough, key=lambda each: each.nodes or 0)
+        self.posterior = MarginalPosterior(fit.integrator.by(rule).given(y, kept), fit.theta)
         self.n_clusters = n
         self.rng = rng
 
@@ -67,34 +72,39 @@ class Pool:
                 found[name].append(indicators(part))
             scores.append(part.scores)
             logliks.append(part.logliks)
-        vars(self.posterior).update(scores=np.vstack(scores), logliks=np.concatenate(logliks))
+        self.scores = np.vstack(scores)
+        self.logliks = np.concatenate(logliks)
         return found
 
     @functools.cached_property
+    def _outer_product(self) -> np.ndarray:
+        return (self.scores.T * self.posterior.sample.count) @ self.scores / self.posterior.n_clusters
+
+    @functools.cached_property
     def _score_inverse(self) -> np.ndarray:
-        return scaled_inverse(self.posterior.outer_product)
+        return scaled_inverse(self._outer_product)
 
     def follows_likelihood(self) -> bool:
         """Scores have mean zero only if the draws come from the density that was fitted."""
-        mean = self.posterior.sample.mean(self.posterior.scores)
+        mean = self.posterior.sample.mean(self.scores)
         n = self.posterior.n_clusters
-        finite = np.isfinite(self.posterior.logliks).all()
-        return bool(finite and log_sf(n * mean @ self._score_inverse @ mean, len(mean)) > math.log(1e-15))
+        finite = np.isfinite(self.logliks).all()
+        return bool(finite and log_sf(n * mean @ self._score_inverse @ mean, len(mean)) > policy.UNFAITHFUL_SCORES)
 
     def is_biased(self, whitened: np.ndarray) -> bool:
         """Whether uncorrelated indicators with a mean square of one have a mean that is clearly not zero."""
         mean = self.posterior.sample.mean(whitened)
         n = self.posterior.n_clusters
-        return self.posterior.accurate and log_sf(n * mean @ mean, len(mean)) < math.log(1e-12)
+        return self.posterior.accurate and log_sf(n * mean @ mean, len(mean)) < policy.BIASED_INDICATORS
 
     def residuals(self, indicators: np.ndarray, known: Sequence[int] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Γ, and m − Γ′s for each unit."""
-        scores = self.posterior.scores
+        scores = self.scores
         sample = self.posterior.sample
         inverse = self._score_inverse
         if len(known):
             estimated = ~np.isin(np.arange(len(inverse)), known)
-            inverse = scaled_inverse(self.posterior.outer_product * np.outer(estimated, estimated))
+            inverse = scaled_inverse(self._outer_product * np.outer(estimated, estimated))
         regression = inverse @ ((scores.T * sample.count) @ indicators) / sample.n_clusters
         return regression, indicators - scores @ regression
 
@@ -102,13 +112,12 @@ class Pool:
     def _picks(self) -> list[sparse.csr_array]:
         """Their product has a row for each made-up data set.
 
-        An estimate moves towards an outlying cluster, which thins the tails in small samples. A floor on the clusters
-        for each parameter mimics that. Past 1000 clusters, more would only bring their sum closer to normal.
+        Past 1000 clusters, more would only bring their sum closer to normal.
 
         Clusters are first dealt into small batches, each one equally often, and a data set is a sample of batches.
         That takes up to eight times fewer additions than a sample of clusters.
         """
-        size = min(max(self.n_clusters, PER_PARAMETER * len(self.posterior.theta)), 1000)
+        size = min(max(self.n_clusters, policy.CLUSTERS_A_PARAMETER * len(self.posterior.theta)), 1000)
         sample = self.posterior.sample
         batch = max(1, int(math.sqrt(size * DRAWS / max(sample.n_clusters, CLUSTERS))))
         deck = np.tile(sample.unit_of, math.ceil(CLUSTERS / sample.n_clusters))
@@ -146,7 +155,7 @@ class Block:
 
 def handicaps(blocks: Sequence[Block]) -> np.ndarray:
     """What is taken from the root of each block's χ², so that many degrees of freedom do not win by themselves."""
-    roots = np.sqrt(special.chdtri([len(block.weights) for block in blocks], LEVELLED_AT))
+    roots = np.sqrt(special.chdtri([len(block.weights) for block in blocks], policy.LEVELLED_AT))
     return roots - roots.min()
 
 
@@ -293,7 +302,7 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
         draws = pool.sums(residuals @ (vectors / np.sqrt(values))) ** 2 @ values / k
         return Reference(regression, [], draws, pool.n_clusters, values / k)
     spread = np.sqrt(pool.posterior.sample.mean(indicators**2))
-    blocks = whitened_blocks(test, root_weight * residuals, spread, RANK_TOLERANCE)
+    blocks = whitened_blocks(test, root_weight * residuals, spread, policy.RANK_TOLERANCE)
     if not blocks:
         raise NotApplicable(test.degenerate)
     whitened = [residuals[:, list(block.group.columns)] @ block.whitening for block in blocks]

@@ -9,16 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.calibration.bootstrap import Measures, count_larger
-from pmcheck.calibration.outcomes import LEVEL, Outcome, with_refits
+from pmcheck.calibration.outcomes import Outcome, with_refits
 from pmcheck.calibration.sequential import Tally, clearly_above
 from pmcheck.causes.table import report_weights
-
-MAX_FAILED = 0.05
-"""Beyond this share, failed refits are counted as more extreme than the data, so that p-values stay valid."""
-REPORT_RISK = 0.005
-CHECK_RISK = 0.02
-"""How readily a p-value counts as settled. The report's decides the verdict, and is given more care."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +29,7 @@ class Refits:
 
 def _extreme(results: Sequence[Measures | None]) -> int:
     failed = sum(result is None for result in results)
-    return failed if failed > MAX_FAILED * len(results) else 0
+    return failed if failed > policy.MAX_FAILED * len(results) else 0
 
 
 def _stacked(results: Sequence[Measures | None], name: str, width: int) -> np.ndarray:
@@ -61,11 +56,11 @@ def _is_settled(report: Tally, outcomes: dict[str, Outcome], chosen: bool) -> bo
     if report.settled or not report.sizes:
         return True
     weights = report_weights([name for name, o in outcomes.items() if o.n_counted], chosen)
-    counts = [(report.larger, report.sizes[-1], LEVEL)]
+    counts = [(report.larger, report.sizes[-1], policy.LEVEL)]
     for name, weight in weights.items():
         larger, n = count_larger(outcomes[name].statistic, outcomes[name].replicates[:, 0])
-        counts.append((larger, n, LEVEL * weight / sum(weights.values())))
-    return all(clearly_above(*count, REPORT_RISK) for count in counts)
+        counts.append((larger, n, policy.LEVEL * weight / sum(weights.values())))
+    return all(clearly_above(*count, policy.REPORT_RISK) for count in counts)
 
 
 def refit(
@@ -76,8 +71,8 @@ def refit(
     `run` makes the replicates with some numbers, for all checks or for those that it is given.
     """
     outcomes = dict(outcomes)
-    tallies = {name: Tally(LEVEL, CHECK_RISK) for name in outcomes}
-    report = Tally(LEVEL, REPORT_RISK, stops_above=False)
+    tallies = {name: Tally(policy.LEVEL, policy.CHECK_RISK) for name in outcomes}
+    report = Tally(policy.LEVEL, policy.REPORT_RISK, stops_above=False)
     results: list[Measures | None] = []
     shared: list[Measures | None] = []
     for n in looks:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck.calibration import parallel
+from pmcheck import parallel, policy
 from pmcheck.calibration.bootstrap import Replicate, measured, stream
-from pmcheck.calibration.outcomes import LEVEL, Outcome, without_refits
+from pmcheck.calibration.outcomes import Outcome, without_refits
 from pmcheck.calibration.pool import Pool, references
 from pmcheck.calibration.refits import refit
 from pmcheck.calibration.sequential import looks
@@ -26,7 +26,6 @@ from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.estimate import with_enough_nodes
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.normal_form import NO_PREDICTOR
-from pmcheck.integration.posterior import Posterior
 
 MIN_REPLICATES = 19
 MAX_LISTED = 8
@@ -52,7 +51,7 @@ class Calibration:
 
     @property
     def rejected(self) -> bool:
-        return self.p_value <= LEVEL
+        return self.p_value <= policy.LEVEL
 
     @property
     def gaps(self) -> dict[tuple[str, str], list[str]]:
@@ -65,9 +64,7 @@ class Calibration:
 
 
 def _accurate(fit: Fitted) -> Fitted:
-    found = with_enough_nodes(fit.estimate, fit.data)
-    posterior = Posterior(found.objective.integrator, found.optimum.theta, fit.data)
-    return fit if found is fit.estimate else dataclasses.replace(fit, posterior=posterior, estimate=found)
+    return dataclasses.replace(fit, estimate=with_enough_nodes(fit.estimate))
 
 
 def bind_checks(fit: Fitted, checks: Sequence[Check]) -> tuple[dict[str, Test], dict[str, str], set[str]]:
@@ -105,7 +102,7 @@ def null_distributions(
         return {}, fit.hierarchy.unsimulable
     every: dict[str, Null | NotApplicable] = {}
     whole = {name: test for name, test in tests.items() if isinstance(test, ByGrouping)}
-    if len(whole) < len(tests) and fit.hierarchy.structure != "crossed":
+    if len(whole) < len(tests) and fit.hierarchy.clusters.structure != "crossed":
         pool = Pool(fit, stream(seed, 0))
         # A frail cluster is soon out of risk. Simulated ones keep the observed times, and so say more than real ones.
         for test in tests.values() if counts_events(fit) else ():
@@ -146,7 +143,7 @@ def calibrate(
         tests, skipped, irrelevant = bind_checks(fit, checks)
         notes = _notes(tests)
         # Without refits an approximate likelihood gives the papers' tests no p-value, so they need no reference.
-        idle = not (fit.integrator.accurate or n_replicates)
+        idle = not (fit.marginal.accurate or n_replicates)
         wanted = {name: test for name, test in tests.items() if not (idle and test.measure is not None)}
         with progress.stage("Simulating"):
             usable, unfaithful = null_distributions(fit, wanted, seed, skipped)
@@ -162,7 +159,7 @@ def calibrate(
                 )
                 continue
             log_p = float(np.log(test.large_sample(fit, values[0])))
-            if reference and (fit.integrator.accurate or isinstance(reference, Simulated)):
+            if reference and (fit.marginal.accurate or isinstance(reference, Simulated)):
                 log_p = reference.log_p(values[0] if test.measure is None else reference.statistic(test, fit.posterior))
             outcomes[name] = Outcome(test, reference, float(values[0]), log_p, np.empty((0, len(values))))
     p_value = without = without_refits(outcomes, chosen)
@@ -190,6 +187,6 @@ def calibrate(
         if n_replicates < MIN_REPLICATES:
             notes.append(f"With {n_replicates} refits no p-value can fall below {1 / (1 + n_replicates):.2g}.")
     elif not (unfaithful or misled) and (missing := [name for name, o in outcomes.items() if math.isnan(o.log_p)]):
-        why = "" if fit.integrator.accurate else ", because the likelihood is only approximated"
+        why = "" if fit.marginal.accurate else ", because the likelihood is only approximated"
         notes.append(f"Only a bootstrap gives valid p-values for {', '.join(missing)}{why}.")
     return Calibration(fit, outcomes, skipped, irrelevant, p_value, without, n_replicates, n_failed, notes)

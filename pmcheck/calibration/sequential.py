@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pmcheck import policy
+
 BETWEEN_LOOKS = 100
 """The bootstrap may stop after 99 refits, after 199, and so on."""
-LEAST_TO_REJECT = 199
-"""It stops below the level no sooner than this, so that a p-value can fall to 0.005."""
 
 
 def looks(most: int) -> list[int]:
@@ -54,7 +54,7 @@ class Tally:
     def _sides(self, n: int) -> tuple[np.ndarray, np.ndarray]:
         """For each count among n, whether it is clearly below the level, and whether clearly above."""
         counts = np.arange(n + 1)
-        below = (special.bdtr(counts, n, self.level) <= self.risk) & (n >= LEAST_TO_REJECT)
+        below = (special.bdtr(counts, n, self.level) <= self.risk) & (n >= policy.LEAST_TO_REJECT)
         return below, clearly_above(counts, n, self.level, self.risk) & self.stops_above
 
     @property

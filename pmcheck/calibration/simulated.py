@@ -15,32 +15,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.calibration.datasets import DataSets, by_data_set, total_scores
 from pmcheck.calibration.extremes import Extremes, Tail
-from pmcheck.calibration.pool import (
-    RANK_TOLERANCE,
-    Block,
-    Reference,
-    handicaps,
-    levelled,
-    log_levelled_limit,
-    whitened_blocks,
-)
+from pmcheck.calibration.pool import Block, Reference, handicaps, levelled, log_levelled_limit, whitened_blocks
 from pmcheck.causes.by_grouping import ByGrouping
 from pmcheck.checks.base import GROUPINGS, Lead, Test
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.integration.marginal import MarginalPosterior
 from pmcheck.integration.posterior import Posterior
-from pmcheck.integration.regrouped import in_view
 
 COUNTS = ((250, 999), (20_000, 199), (math.inf, 99))
 """Up to so many rows, so many data sets. The smallest p-value is one over their number plus one."""
 PER_COLUMN = 5
 """Data sets for each score and each indicator of a group, whose covariance they must estimate."""
-APPROXIMATION_ERROR = 0.02
-"""An indicator that equals a score is left with less than this share of its variance by an approximate posterior."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +53,7 @@ class Simulated:
         values = []
         for k, part in self.parts.items():
             view, own = test.parts[k]
-            seen = in_view(posterior, view)
+            seen = posterior.whole.seen_by(view)
             if isinstance(part, Extremes):
                 values.append(part.statistic(own, seen) - math.log(part.n_clusters))
             else:
@@ -74,7 +65,7 @@ class Simulated:
         found = []
         for k, part in self.parts.items():
             view, own = test.parts[k]
-            found += [dataclasses.replace(lead, view=view) for lead in part.leads(own, in_view(posterior, view))]
+            found += [dataclasses.replace(lead, view=view) for lead in part.leads(own, posterior.whole.seen_by(view))]
         return [dataclasses.replace(lead, log_choices=math.log(len(found))) for lead in found]
 
     def blind_spots(self, test: Test) -> list[str]:
@@ -130,7 +121,7 @@ def _by_sums(test: Test, totals: np.ndarray, scores: np.ndarray, data: Posterior
     spread[spread < 1e-9 * np.abs(totals).max(axis=0)] = 0
     # The data lie outside the regression, which adds to the variance of their residual.
     inflation = math.sqrt((1 + fitted.leverage_of(n * data.mean_score)) / n)
-    tolerance = RANK_TOLERANCE if data.accurate and data.whole is data else APPROXIMATION_ERROR
+    tolerance = policy.RANK_TOLERANCE if data.whole.accurate and data.whole is data else policy.APPROXIMATION_ERROR
     blocks = whitened_blocks(test, residuals * inflation, spread * inflation, tolerance)
     draws = []
     for block in blocks:
@@ -156,14 +147,14 @@ def _count(fit: Fitted, tests: dict[str, ByGrouping]) -> int:
     return max(wanted, min(PER_COLUMN * (fit.n_params + widest), COUNTS[0][1]))
 
 
-def _measured(stack: Posterior, tests: Iterable[ByGrouping]) -> dict[Test, np.ndarray]:
+def _measured(stack: MarginalPosterior, tests: Iterable[ByGrouping]) -> dict[Test, np.ndarray]:
     """For each part of each test. All the parts that share a view read one piece of it before the next is made."""
     by_view: dict[Hierarchy, list[Test]] = {}
     for view, own in (part for test in tests for part in test.parts):
         by_view.setdefault(view, []).append(own)
     found = {}
     for view, readers in by_view.items():
-        seen = in_view(stack, view)
+        seen = stack.seen_by(view)
         indicators: dict[Test, list[np.ndarray]] = {own: [] for own in readers}
         for piece in seen.pieces():
             for own in progress.ticking(readers):
@@ -181,7 +172,7 @@ def _combined(test: ByGrouping, values: list[np.ndarray], scores: np.ndarray, fi
     parts: dict[int, Reference | Extremes] = {}
     draws = []
     for k, ((view, own), each) in enumerate(zip(test.parts, values, strict=True)):
-        part, drawn = _by_maxima(each) if test.largest else _by_sums(own, each, scores, in_view(fit.posterior, view))
+        part, drawn = _by_maxima(each) if test.largest else _by_sums(own, each, scores, fit.marginal.seen_by(view))
         if drawn.size:
             parts[k] = part
             draws.append(drawn)

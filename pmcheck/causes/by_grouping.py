@@ -8,38 +8,32 @@ from typing import Any
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.causes.cause import Cause
 from pmcheck.checks.base import Test
 from pmcheck.errors import DataError, Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import omitted_views, own_views, view_named
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.integration.regrouped import in_view
-from pmcheck.integration.with_law import WithLaw
-
-ENOUGH_CLUSTERS = 15
-"""With fewer, a sum over clusters is too far from its limit, and the estimate follows each cluster too closely."""
 
 
 def needs_whole_data_sets(fit: Fitted) -> bool:
     """Whether clusters that are simulated one by one would not give the causes' null distributions."""
     hierarchy = fit.hierarchy
-    simple = hierarchy.structure == "clustered" and not omitted_views(hierarchy)
-    return not (simple and fit.integrator.accurate and hierarchy.n_clusters >= ENOUGH_CLUSTERS)
+    simple = hierarchy.clusters.structure == "clustered" and not omitted_views(hierarchy)
+    return not (simple and fit.marginal.accurate and hierarchy.n_clusters >= policy.ENOUGH_CLUSTERS)
 
 
 def seen_by(fit: Fitted, view: Hierarchy | None) -> Fitted:
     """The fit with a view's levels as its clusters. It is for reading, and cannot be refitted."""
-    return (
-        fit if view is None or view.view is None else dataclasses.replace(fit, posterior=in_view(fit.posterior, view))
-    )
+    return dataclasses.replace(fit, view=view) if view and view.clusters.view else fit
 
 
 def seen_by_name(fit: Fitted, name: str | None) -> Fitted:
     """By a grouping or one of its effects. By default the one under another family, or else that of the rows."""
     views = own_views(fit.hierarchy)
     if name is None:
-        return seen_by(fit, fit.integrator.grouped if isinstance(fit.integrator, WithLaw) else views[0])
+        return seen_by(fit, fit.integrator.family.grouped if fit.integrator.family else views[0])
     if (view := view_named(fit.hierarchy, name)) is None:
         raise DataError(f"There is no grouping {name!r}. Choose from: {', '.join(view.grouping for view in views)}.")
     return seen_by(fit, view)

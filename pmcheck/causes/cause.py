@@ -15,7 +15,7 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.groupings import view_named
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 
 Size = dict[str, float]

@@ -19,7 +19,7 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.mean import coefficient_covariance, effect_columns
 from pmcheck.hierarchy.naming import covariance
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.expr import ZERO
 
@@ -64,9 +64,9 @@ class _Correlated(Rival):
         self.rough_size = {"correlation": float(np.clip(lead.step[0], -1, 1))}
 
     def edit(self, model: Editor) -> None:
-        if self.hierarchy.channel[self.second.term] != self.hierarchy.predictor:
+        if self.second.channel != self.hierarchy.predictor:
             raise NotApplicable(f"`{self.second.name}` is not a term of the linear predictor")
-        column = self.hierarchy.design[:, self.second.term]
+        column = self.second.values
         scale = max(model.unit, 1.0) / np.sqrt(np.mean(column**2))
         gamma = pm.Normal(model.name(f"{self.second.name}_on_{self.first.name}"), 0, scale)
         model.add(gamma * model.deviation(max(self.first.loadings)) * model.rows(column))

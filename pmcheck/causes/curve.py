@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import candidates, centred
@@ -18,13 +20,11 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Span
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.expressions import natural_spline
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.expressions import natural_spline
+from pmcheck.inputs.formulas.specification import FormulaText
 
-SPLINE_DF = (4, 3)
-"""The line and three bends are enough for a plateau or a wave. Two serve where tied values leave no room for more."""
-SPLINE_VALUES = 6
-"""The distinct values that a covariate needs for a spline."""
+FAR_ORIGIN = 30
+"""A covariate whose mean is this many standard deviations from zero is centred before a formula squares it."""
 
 
 def _shapes(hierarchy: Hierarchy, covariate: Covariate, span: Span) -> Iterator[Addition]:
@@ -38,7 +38,7 @@ def _shapes(hierarchy: Hierarchy, covariate: Covariate, span: Span) -> Iterator[
         square = Addition(name, f"{name}_squared", [name, "square"], np.column_stack([line, line**2])).beyond(span)
         if "square" in square.labels:
             yield square
-    for df in SPLINE_DF if count >= SPLINE_VALUES else ():
+    for df in policy.SPLINE_DF if count >= policy.SPLINE_VALUES else ():
         basis = np.zeros((len(line), df))
         try:
             basis[hierarchy.observed] = natural_spline(covariate.values[hierarchy.observed], df)
@@ -62,12 +62,20 @@ class _Bend(AddedTerms):
     def _form(self) -> str:
         return self.addition.name.rpartition("_")[2]
 
+    def _base(self, name: str) -> str:
+        """What the formula squares. The square of a calendar year is a straight line but for its last digits."""
+        values = self.hierarchy.labels.covariates[str(self.covariate)].values[self.hierarchy.observed]
+        if abs(values.mean()) < FAR_ORIGIN * values.std():
+            return name
+        centre = round(float(values.mean()), -math.floor(math.log10(values.std())))
+        return f"({name} {'-' if centre > 0 else '+'} {abs(centre):.15g})"
+
     def reword(self, formula: FormulaText) -> FormulaText | None:
         name = formula.spelled(str(self.covariate))
         if self._form == "centred":
             return formula.with_terms(name)
         if self._form == "squared":
-            return formula.with_terms(*[name] * (self.covariate in self.addition.labels), f"I({name}^2)")
+            return formula.with_terms(*[name] * (self.covariate in self.addition.labels), f"I({self._base(name)}^2)")
         alone = formula.text.count(name) == 1  # the spline holds the line, so a plain term for it can go
         return formula.with_terms(f"ns({name}, {self._form[-1]})", without=name if alone else None)
 
@@ -84,7 +92,7 @@ class _Bend(AddedTerms):
         return f"Add {what}`{self.covariate}` to the linear predictor."
 
     def symptom(self) -> Symptom:
-        x = self.hierarchy.covariates[str(self.covariate)]
+        x = self.hierarchy.labels.covariates[str(self.covariate)]
         return symptoms.residuals_by(f"Residuals along {x.name}", x.name, x.values, self.hierarchy.observed, x.levels)
 
 
@@ -109,11 +117,15 @@ class Curve(Cause):
     def bind(self, fit: Fitted) -> Test:
         hierarchy = fit.hierarchy
         span = mean_span(hierarchy)
-        tried, untried = candidates(hierarchy, (c for c in hierarchy.covariates.values() if not c.levels or c.within))
+        tried, untried = candidates(
+            hierarchy, (c for c in hierarchy.labels.covariates.values() if not c.levels or c.within)
+        )
         additions = [shape for covariate in tried for shape in _shapes(hierarchy, covariate, span) if shape.labels]
         if not additions:
             raise Irrelevant("no covariate has more values than the model has coefficients for it")
-        return FixedTerms(additions, span).anchored(fit, [n for n in untried if not hierarchy.covariates[n].levels])
+        return FixedTerms(additions, span).anchored(
+            fit, [n for n in untried if not hierarchy.labels.covariates[n].levels]
+        )
 
     def rivals(self, fit: Fitted, lead: Lead) -> list[Rival]:
         return [_Bend(fit, lead)]

@@ -12,24 +12,22 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed, counts_events, is_binary
 from pmcheck.causes.shape import hermite_size
 from pmcheck.checks.base import Group, Lead, Test
 from pmcheck.errors import Irrelevant, NotApplicable
-from pmcheck.estimation.degenerate import FLAT
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.inputs.laws import own_law
-from pmcheck.inputs.written import FormulaText
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.derivative import is_quadratic, with_derivatives
 from pmcheck.kernels.expr import ZERO, Node, sqrt, substitute
 
-TYPICAL_VARIANCE = 0.1
-"""Of a row's own effect. The score is weighted as is best against it, so that a few large means cannot drown it."""
 MAX_TEMPERED_COUNT = 30
 """The Conway–Maxwell–Poisson law is a sum over the counts, so it is fitted only to small ones."""
 
@@ -59,15 +57,15 @@ class _Excess(Directed):
         excess = posterior.row_slopes**2 + curvatures
         information = posterior.row_information
         if self.weighted:
-            excess /= 1 - TYPICAL_VARIANCE * curvatures
-            information = information / (1 + TYPICAL_VARIANCE * information)
+            excess /= 1 - policy.TYPICAL_ROW_VARIANCE * curvatures
+            information = information / (1 + policy.TYPICAL_ROW_VARIANCE * information)
         sums = posterior.sample.sum_rows(np.column_stack([np.vecdot(posterior.row_weights, excess), information**2]))
         return sums[:, :1], sums[:, 1:]
 
     def mean(self, posterior: Posterior) -> np.ndarray:
         """If the data's dispersion is on its edge, only refits with the same are like them."""
         curvatures = posterior.whole.unconstrained_hessian[self.known, self.known] if self.known else 0
-        return super().mean(posterior) * (math.nan if np.max(np.abs(curvatures)) > FLAT else 1)
+        return super().mean(posterior) * (math.nan if np.max(np.abs(curvatures)) > policy.FLAT else 1)
 
 
 def _standardised_error(hierarchy: Hierarchy) -> Node | None:
@@ -147,10 +145,10 @@ class _OtherErrors(_RowLaw):
 
 
 class _LightTails(_RowLaw):
-    """No t law has them, so there is nothing to fit. They do little harm, and a fault that can be mended goes first."""
+    """No t law has them, so there is nothing to fit."""
 
     label = "light tails"
-    most_evidence = 6.0
+    most_evidence = policy.LIGHT_TAILS_EVIDENCE
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)

@@ -12,6 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import EffectByCovariate, candidates, counts_events, step_of
@@ -22,14 +23,9 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate, cluster_means, rows_that_use, time_covariate, varies
 from pmcheck.hierarchy.mean import Span, loadings
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 
-RELATED = 2.0
-"""Beyond this many standard errors, the pattern of visits counts as related to the effects. A false alarm only
-costs a little power."""
-CLEARLY_RELATED = 3.0
-"""Beyond this many, the user is told."""
 _CANNOT = (
     ". Those are related to the effects, as under dropout. That is harmless if it depends only on responses that "
     "were seen, and these data cannot tell"
@@ -57,7 +53,7 @@ def _at_first_visit(fit: Fitted, time: Covariate, columns: np.ndarray) -> np.nda
     hierarchy = fit.hierarchy
     times = np.where(hierarchy.observed, time.values, np.inf)
     return cluster_means(
-        hierarchy, columns, times == np.minimum.reduceat(times, hierarchy.start[:-1])[hierarchy.cluster]
+        hierarchy, columns, times == np.minimum.reduceat(times, hierarchy.clusters.start[:-1])[hierarchy.cluster]
     )
 
 
@@ -71,7 +67,7 @@ class _ClusterMean(Rival):
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
         assert isinstance(lead.test, _ClusterLevel)
-        self.x = self.hierarchy.covariates[str(self.covariate)]
+        self.x = self.hierarchy.labels.covariates[str(self.covariate)]
         self.special = lead.test.summaries.get(self.x.name)
         self.label = self.summary = self.special or ("cluster mean" if self.x.within else "value")
         self.depends_on_responses = bool(self.special)
@@ -79,13 +75,13 @@ class _ClusterMean(Rival):
         self.step = step_of(self.by_cluster[:, 0])
         slot = fit.posterior.cluster_slots[lead.group.place]
         own = [column for column in self.hierarchy.columns if max(column.loadings) == slot]
-        self.multiplies = self.hierarchy.design[:, own[0].term] if own else self.hierarchy.observed * 1.0
+        self.multiplies = own[0].values if own else self.hierarchy.observed * 1.0
         self.added_columns = self.by_cluster[self.hierarchy.cluster] * self.multiplies[:, None]
         self.rough_size = self._size(lead.step)
 
     def edit(self, model: Editor) -> None:
         assert self.added_columns is not None
-        mean = f"{self.hierarchy.grouping}_mean" if self.hierarchy.view else "mean"
+        mean = f"{self.hierarchy.grouping}_mean" if self.hierarchy.clusters.view else "mean"
         name = f"{self.covariate}_{mean if self.x.within else 'centred'}"
         model.add(model.linear(name, self.added_columns, self.x.labels))
 
@@ -113,7 +109,7 @@ class _ClusterMean(Rival):
         return f"The effects `{self.effect}` are correlated with `{self.covariate}`: they shift {how}."
 
     def advise(self, size: Size) -> str:
-        within = f" in each `{self.hierarchy.grouping}`" if self.hierarchy.view else ""
+        within = f" in each `{self.hierarchy.grouping}`" if self.hierarchy.clusters.view else ""
         what = f"the {self.summary} of `{self.covariate}`{within}" if self.x.within else f"`{self.covariate}`"
         times = (
             "" if np.ptp(self.multiplies[self.hierarchy.observed]) == 0 else f", times what `{self.effect}` multiplies,"
@@ -153,10 +149,10 @@ class Endogeneity(Cause):
         time = time_covariate(hierarchy)
         pattern = _pattern(fit, time)
         relation = _relation(fit, pattern)
-        informative = relation > RELATED or counts_events(fit)
+        informative = relation > policy.RELATED_VISITS or counts_events(fit)
         span = mean_span(hierarchy)
         everyone = np.ones(hierarchy.n_clusters, dtype=bool)
-        tried, untried = candidates(hierarchy, hierarchy.covariates.values())
+        tried, untried = candidates(hierarchy, hierarchy.labels.covariates.values())
         columns, summaries = {}, {}
         for covariate in tried:
             used = rows_that_use(hierarchy, covariate.values)
@@ -173,7 +169,7 @@ class Endogeneity(Cause):
                 summaries[covariate.name] = "cluster mean, given the cluster's size"
             if varies(values, covariate.values):
                 columns[covariate.name] = values
-        notes = [_DROPOUT] if relation > CLEARLY_RELATED else []
+        notes = [_DROPOUT] if relation > policy.CLEARLY_RELATED_VISITS else []
         if not columns:
             if summaries:
                 raise NotApplicable(

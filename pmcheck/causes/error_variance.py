@@ -19,7 +19,7 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Predictor
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 
 
@@ -105,7 +105,7 @@ class _ByCovariate(_VaryingScale):
         return f"The spread of the rows depends on `{self.covariate}`: `{self.scale}` {how}."
 
     def advise(self, size: Size) -> str:
-        if self.x.name not in self.hierarchy.covariates | self.hierarchy.in_tail:
+        if self.x.name not in self.hierarchy.labels.covariates | self.hierarchy.labels.in_tail:
             power = 2 * math.log(size["ratio"]) / self.step - 1
             return f"Look at the weights: a row's variance goes as its weight to the power {power:.2g}, and not -1."
         if self.x.levels:
@@ -208,8 +208,8 @@ class ErrorVariance(Cause):
         _require_scale(fit)
         require_clusters(fit)
         hierarchy = fit.hierarchy
-        covariates = hierarchy.in_tail | hierarchy.covariates
-        if (weights := hierarchy.formula and hierarchy.formula.log_precisions) and np.ptp(weights[1]) > 0:
+        covariates = hierarchy.labels.in_tail | hierarchy.labels.covariates
+        if (weights := hierarchy.labels.formula and hierarchy.labels.formula.log_precisions) and np.ptp(weights[1]) > 0:
             covariates = {weights[0]: Covariate.from_table(hierarchy, *weights)} | covariates
         tried, untried = candidates(hierarchy, covariates.values() if hierarchy.speaks_for_rows else ())
         return _Scales(fit, tried).anchored(fit, untried)

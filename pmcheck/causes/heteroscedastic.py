@@ -28,7 +28,7 @@ class _VaryingSpread(Rival):
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
-        self.x = self.hierarchy.covariates[str(self.covariate)]
+        self.x = self.hierarchy.labels.covariates[str(self.covariate)]
         self.by_cluster = cluster_means(self.hierarchy, self.x.values)
         self.step = step_of(self.by_cluster)
         self.is_factor = bool(self.x.levels) or len(np.unique(self.x.values[self.hierarchy.observed])) == 2
@@ -38,7 +38,7 @@ class _VaryingSpread(Rival):
         name = model.name(f"b_log_sd_{self.covariate}")
         values = self.by_cluster[self.hierarchy.cluster]
         if self.is_factor:
-            codes = np.unique(values.round(9), return_inverse=True)[1]
+            codes = np.unique(((values - values.min()) / self.step).round(6), return_inverse=True)[1]
             gamma = pm.Normal(name, dims=model.dim(f"{self.covariate}_level", self.x.labels))
             factors = pt.exp(pt.concatenate([pt.zeros(1), gamma]))
             model.scale_effect(self._slot, lambda rows: factors[codes[rows]])
@@ -96,7 +96,7 @@ class Heteroscedastic(Cause):
     def bind(self, fit: Fitted) -> Test:
         require_clusters(fit)
         hierarchy = fit.hierarchy
-        tried, untried = candidates(hierarchy, (c for c in hierarchy.covariates.values() if not c.within))
+        tried, untried = candidates(hierarchy, (c for c in hierarchy.labels.covariates.values() if not c.within))
         if untried and not tried:
             raise NotApplicable(f"its candidates have too many levels ({', '.join(untried)})")
         if not tried:

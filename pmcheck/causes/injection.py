@@ -12,7 +12,7 @@ from pmcheck.checks.base import informed_slots, require_clusters
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor, editable, edited
-from pmcheck.graph.read import read_model
+from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.covariates import Covariate, cluster_means, covariate_named, varies
 from pmcheck.hierarchy.mean import loadings
 
@@ -29,7 +29,7 @@ def require_strength(fault: str, strength: float, low: float = -math.inf, high: 
 
 
 def require_spread(fit: Fitted) -> None:
-    if fit.hierarchy.latent_of is not None:
+    if fit.hierarchy.clusters.latent_of is not None:
         try:
             informed_slots(fit)
         except NotApplicable:
@@ -47,7 +47,7 @@ def effect_sd(fit: Fitted) -> float:
 
 def named(fit: Fitted, fault: str, name: str | None) -> Covariate:
     if name is None:
-        known = ", ".join(fit.hierarchy.covariates) or "none were found"
+        known = ", ".join(fit.hierarchy.labels.covariates) or "none were found"
         raise DataError(f"The fault `{fault}` needs a covariate. Choose from: {known}.")
     return covariate_named(fit.hierarchy, name, f"the fault `{fault}`")
 
@@ -75,8 +75,8 @@ def between_clusters(fit: Fitted, fault: str, name: str | None) -> np.ndarray:
 
 def latents_at(fit: Fitted, place: int) -> np.ndarray:
     """Each cluster's latent in one of the cluster slots."""
-    assert fit.hierarchy.latent_of is not None
-    return fit.hierarchy.latent_of[:, fit.posterior.cluster_slots[place]]
+    assert fit.hierarchy.clusters.latent_of is not None
+    return fit.hierarchy.clusters.latent_of[:, fit.posterior.cluster_slots[place]]
 
 
 def _first_latents(fit: Fitted) -> np.ndarray:
@@ -105,7 +105,7 @@ def rows_by_position(fit: Fitted, order: np.ndarray | None = None) -> list[np.nd
     """The first row of each cluster, then the second, and so on, in the given order of the rows."""
     hierarchy = fit.hierarchy
     rows = np.arange(len(hierarchy.cluster))
-    position = rows - hierarchy.start[hierarchy.cluster]
+    position = rows - hierarchy.clusters.start[hierarchy.cluster]
     return [(rows if order is None else order)[position == j] for j in range(position.max() + 1)]
 
 

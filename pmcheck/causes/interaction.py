@@ -8,9 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
-from pmcheck.causes.scores import MAX_LEVELS, candidates, centred
+from pmcheck.causes.scores import candidates, centred
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span, room_for
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import DataError, Irrelevant, NotApplicable
@@ -18,12 +19,12 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Span
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 
 
 def _pairs(hierarchy: Hierarchy) -> dict[str, tuple[Covariate, Covariate]]:
     """By name, in the order of the formula."""
-    return {f"{a.name}:{b.name}": (a, b) for a, b in itertools.combinations(hierarchy.covariates.values(), 2)}
+    return {f"{a.name}:{b.name}": (a, b) for a, b in itertools.combinations(hierarchy.labels.covariates.values(), 2)}
 
 
 def _product(hierarchy: Hierarchy, first: Covariate, second: Covariate, span: Span) -> Addition | None:
@@ -89,14 +90,14 @@ class Interaction(Cause):
     def bind(self, fit: Fitted) -> Test:
         hierarchy = fit.hierarchy
         span = mean_span(hierarchy)
-        tried, untried = candidates(hierarchy, hierarchy.covariates.values())
+        tried, untried = candidates(hierarchy, hierarchy.labels.covariates.values())
         room = room_for(hierarchy)
         additions = []
         # The narrow pairs go first, so that a factor with many levels cannot use up the room.
         for name, (first, second) in sorted(_pairs(hierarchy).items(), key=lambda p: p[1][0].width * p[1][1].width):
             if first not in tried or second not in tried:
                 continue
-            if first.width * second.width > min(room, MAX_LEVELS):
+            if first.width * second.width > min(room, policy.MAX_LEVELS):
                 untried.append(name)
             elif addition := _product(hierarchy, first, second, span):
                 additions.append(addition)

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed
@@ -20,15 +21,13 @@ from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.mean import Predictor
 from pmcheck.integration.posterior import Posterior
 
-REACH = 1.5
-"""The bend is a square for about this many standard deviations of the predictor, and then straight."""
 EDGE = 2.0
 """The size compares the predictor's steepness this many standard deviations above and below its centre."""
 
 
 def _bend(model: Editor, predictor: Predictor, amount: Any) -> None:
     """Add a hyperbola, which is Pregibon's square near the centre, and keeps the link monotone for |amount| < 1."""
-    reach = REACH * predictor.sd
+    reach = policy.BEND_REACH * predictor.sd
     distance = model.predictor - model.rows(predictor.offset) - predictor.centre
     model.add(amount * (pt.sqrt(reach**2 + distance**2) - reach))
 
@@ -38,7 +37,7 @@ def _linear_predictor(fit: Fitted) -> Predictor:
     if hierarchy.n_latent_channels > 1 or hierarchy.predictor or not hierarchy.observed.all():
         raise NotApplicable("it needs one linear predictor that holds the fixed and the normal random effects")
     predictor = Predictor(hierarchy, fit.theta)
-    if len(np.unique(predictor.fixed.round(9))) < 3:
+    if len(np.unique(((predictor.fixed - predictor.centre) / predictor.sd).round(7))) < 3:
         raise Irrelevant("the fixed effects give fewer than three different means")
     return predictor
 
@@ -66,13 +65,13 @@ class _BentLink(Rival):
         super().__init__(fit, lead)
         self.predictor = _linear_predictor(fit)
         self.added_columns = ((self.predictor.fixed - self.predictor.centre) ** 2)[:, None]
-        self.rough_size = self.fitted_size(fit, np.clip(2 * REACH * lead.step / self.predictor.sd, -1, 1))
+        self.rough_size = self.fitted_size(fit, np.clip(2 * policy.BEND_REACH * lead.step / self.predictor.sd, -1, 1))
 
     def edit(self, model: Editor) -> None:
         _bend(model, self.predictor, pm.Uniform(model.name("bend"), -1, 1))
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
-        slope = added[0] * EDGE / math.hypot(REACH, EDGE)
+        slope = added[0] * EDGE / math.hypot(policy.BEND_REACH, EDGE)
         return {"steepness_ratio": float((1 + slope) / (1 - slope))}
 
     def describe(self, size: Size) -> str:

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import centred, counts_events
@@ -15,10 +16,7 @@ from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import Irrelevant
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import offset_of
-from pmcheck.inputs.written import FormulaText
-
-UNLOGGED = 0.5
-"""A positive offset whose coefficient comes out below this may be an exposure that was never logged."""
+from pmcheck.inputs.formulas.specification import FormulaText
 
 
 def _centred_offset(fit: Fitted) -> np.ndarray:
@@ -43,7 +41,9 @@ class _FreeOffset(AddedTerms):
     def advise(self, size: Size) -> str:
         offset = offset_of(self.hierarchy)
         assert offset is not None
-        unlogged = self.hierarchy.likelihood.is_count and size["coefficient"] < UNLOGGED and offset.min() > 0
+        unlogged = (
+            self.hierarchy.likelihood.is_count and size["coefficient"] < policy.UNLOGGED_OFFSET and offset.min() > 0
+        )
         return "Make the offset a covariate." + " Check that it is the logarithm of the exposure." * bool(unlogged)
 
     def symptom(self) -> Symptom:

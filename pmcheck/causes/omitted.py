@@ -13,7 +13,7 @@ from pmcheck.causes.scores import Directed
 from pmcheck.checks.base import Lead
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 
 
@@ -33,8 +33,8 @@ class OmittedGrouping(Rival):
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
-        assert self.hierarchy.view is not None
-        self.parts = self.hierarchy.view.parts
+        assert self.hierarchy.clusters.view is not None
+        self.parts = self.hierarchy.clusters.view.parts
         self.covariate = self.hierarchy.grouping
         self.rough_size = {"sd": math.sqrt(2 * lead.step[0])}
         self.starts = [math.log(0.7 * self.rough_size["sd"])]
@@ -44,7 +44,9 @@ class OmittedGrouping(Rival):
         model.add(pm.HalfNormal(model.name(f"sd_{self.covariate}"), model.unit) * z)
 
     def reword(self, formula: FormulaText) -> FormulaText | None:
-        spelled = [[formula.spelled(p)] if p in self.hierarchy.omitted else formula.grouping(p) for p in self.parts]
+        spelled = [
+            [formula.spelled(p)] if p in self.hierarchy.labels.omitted else formula.grouping(p) for p in self.parts
+        ]
         return formula.with_grouping(column for part in spelled for column in part) if all(spelled) else None
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import is_binary
@@ -18,14 +19,6 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.integration.posterior import Posterior
 
-MAX_NAMED = 3
-"""More than this many are not outliers but a heavy tail."""
-CLEARLY = math.log(0.01)
-"""A second or a third is named if its log p-value, allowing for the search, is below this."""
-MAX_LEVERAGE = 0.95
-"""A row that alone fixes its cluster's effect has no residual to standardise."""
-WORTH_A_LOOK = 4.0
-"""Rows whose squared Pearson residual is below this keep it in place of their deviance."""
 SHIFTS = (2.0, 1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
 """The multiples of a Newton step among which a row's best shift is sought."""
 SHOWN = 12
@@ -42,11 +35,11 @@ def _row_distances(posterior: Posterior) -> np.ndarray:
     information = np.abs(posterior.row_information) + 1e-300
     leverage = posterior.row_slope_variances / information
     deviance = scores**2 / information
-    if not hierarchy.is_gaussian and (rows := np.flatnonzero(deviance > WORTH_A_LOOK)).size:
+    if not hierarchy.is_gaussian and (rows := np.flatnonzero(deviance > policy.WORTH_A_DEVIANCE)).size:
         steps = np.outer(scores[rows] / information[rows], SHIFTS)
         logs = posterior.shifted_rows(rows, np.column_stack([np.zeros(len(rows)), steps]))
         deviance[rows] = 2 * (np.nanmax(logs, axis=1) - logs[:, 0])
-    return deviance / (1 - leverage.clip(0, MAX_LEVERAGE))
+    return deviance / (1 - leverage.clip(0, policy.MAX_LEVERAGE))
 
 
 class _Largest(Test):
@@ -101,8 +94,8 @@ class _Shifts(Rival):
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
-        first, *others = np.argsort(lead.step, kind="stable")[:MAX_NAMED]
-        self.named = np.array([first, *(k for k in others if lead.step[k] < CLEARLY)])
+        first, *others = np.argsort(lead.step, kind="stable")[: policy.MAX_OUTLIERS]
+        self.named = np.array([first, *(k for k in others if lead.step[k] < policy.CLEAR_OUTLIER)])
 
     def _choose(self, labels: Sequence[Any], columns: np.ndarray, distances: np.ndarray) -> None:
         self.labels = labels
@@ -124,7 +117,7 @@ class _Shifts(Rival):
 
     def describe(self, size: Size) -> str:
         several = len(self.labels) > 1
-        whose = f" of `{self.hierarchy.grouping}`" if self.clusters and self.hierarchy.view else ""
+        whose = f" of `{self.hierarchy.grouping}`" if self.clusters and self.hierarchy.clusters.view else ""
         subject = f"{self.noun.capitalize()}{'s' * several} {_listed(self.labels)}{whose} lie{'s' * (not several)}"
         how = (
             f": {'the first' if several else 'it'} needs a shift of {size['shift']:+.3g} in the predictor"
@@ -159,8 +152,8 @@ class _Clusters(_Shifts):
         hierarchy = self.hierarchy
         slot = fit.posterior.cluster_slots[lead.group.place]
         own = [column for column in hierarchy.columns if max(column.loadings) == slot]
-        multiplies = hierarchy.design[:, own[0].term] if own else hierarchy.observed
-        self.clusters = [hierarchy.cluster_labels[k] for k in self.named]
+        multiplies = own[0].values if own else hierarchy.observed
+        self.clusters = [hierarchy.clusters.labels[k] for k in self.named]
         columns = (hierarchy.cluster[:, None] == self.named) * multiplies[:, None]
         self._choose(self.clusters, columns * 1.0, self._distances(fit.posterior))
 
@@ -181,9 +174,9 @@ class _Rows(_Shifts):
         super().__init__(fit, lead)
         hierarchy = self.hierarchy
         distances = self._distances(fit.posterior)
-        rows = [hierarchy.start[k] + distances[hierarchy.cluster == k].argmax() for k in self.named]
-        assert hierarchy.row_labels is not None
-        self.rows = hierarchy.row_labels[hierarchy.source_row[rows]].tolist()
+        rows = [hierarchy.clusters.start[k] + distances[hierarchy.cluster == k].argmax() for k in self.named]
+        assert hierarchy.labels.rows is not None
+        self.rows = hierarchy.labels.rows[hierarchy.source_row[rows]].tolist()
         self._choose(self.rows, (np.arange(len(distances))[:, None] == rows) * 1.0, distances)
 
     @property

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.checks.base import Group, Test, cluster_mean, informed_slots
 from pmcheck.errors import NotApplicable, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
@@ -19,15 +20,11 @@ from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.derivative import gradient
 
-MAX_COVARIATES = 30
-MAX_LEVELS = 40
-"""Each candidate costs time and a little power, and a wider model a parameter for each level."""
-
 
 def candidates(hierarchy: Hierarchy, wanted: Iterable[Covariate]) -> tuple[list[Covariate], list[str]]:
     """The covariates to try, and the names of any that are beyond the limits."""
     wanted = list(wanted)
-    tried = [covariate for covariate in wanted if len(covariate.levels) <= MAX_LEVELS][:MAX_COVARIATES]
+    tried = [covariate for covariate in wanted if len(covariate.levels) <= policy.MAX_LEVELS][: policy.MAX_COVARIATES]
     return tried, [covariate.name for covariate in wanted if covariate not in tried]
 
 

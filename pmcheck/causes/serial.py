@@ -18,6 +18,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.dispersion import Dispersion
@@ -26,7 +27,7 @@ from pmcheck.checks.base import Group, Lead, Test, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
-from pmcheck.hierarchy.covariates import NEARLY_ALL, orders_rows, time_covariate
+from pmcheck.hierarchy.covariates import orders_rows, time_covariate
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import row_values
 from pmcheck.inputs.laws import own_law
@@ -34,12 +35,6 @@ from pmcheck.integration.posterior import Posterior
 
 MAX_LAG = 5
 """In the symptom plot."""
-POISSON_ODDS = 3.0
-"""For Poisson counts the wider model is the negative binomial with one more parameter, which short clusters say little
-about. Its p-value is divided by this: by 2 since only a positive correlation is tried, and by the rest so that either
-of the two faults is taken for the other about equally often."""
-CLEAR_SCORE = 2.7
-"""The 90% point of χ²₁."""
 _NUMPY = SimpleNamespace(log=np.log, exp=np.exp, sqrt=np.sqrt, sigmoid=special.expit)
 
 
@@ -142,7 +137,7 @@ class _GivenPrevious(Rival):
         if self.kind == "Poisson":
             self.starts = [0.0, 2.0]
             self.includes = Dispersion.name
-            self.log_choices -= math.log(POISSON_ODDS)
+            self.log_choices -= math.log(policy.POISSON_SERIAL_ODDS)
 
     def edit(self, model: Editor) -> None:
         if self.hierarchy.likelihood.wrapper or model.rows(self.hierarchy.cluster).ndim != 1:
@@ -168,7 +163,7 @@ class _GivenPrevious(Rival):
         rows = np.arange(len(self.test.shift))
         previous = rows.copy()
         previous[(rows + self.test.shift)[self.test.shift != 0]] = rows[self.test.shift != 0]
-        position = np.argsort(self.test.order) - self.hierarchy.start[self.hierarchy.cluster]
+        position = np.argsort(self.test.order) - self.hierarchy.clusters.start[self.hierarchy.cluster]
         order = model.rows(self.hierarchy.source_row[previous]), model.rows(position)
         model.replace_law(
             own_law(transition.name, [*now, dependence, *order], transition.logp, transition.random, transition.dtype)
@@ -179,7 +174,7 @@ class _GivenPrevious(Rival):
 
     def describe(self, size: Size) -> str:
         along = f" along `{self.covariate}`" if self.covariate else ""
-        cluster = f"one `{self.hierarchy.grouping}`" if self.hierarchy.view else "a cluster"
+        cluster = f"one `{self.hierarchy.grouping}`" if self.hierarchy.clusters.view else "a cluster"
         text = f"Neighbouring rows of {cluster} are correlated{along} (by about {size['correlation']:.2f})."
         if self.test.by_position:
             text += " This rests on the order of the rows, since no covariate looks like time; see `order_by`."
@@ -192,7 +187,7 @@ class _GivenPrevious(Rival):
 
     def symptom(self) -> Symptom:
         cluster = self.hierarchy.cluster
-        lags = np.arange(1, min(int(np.diff(self.hierarchy.start).max()), MAX_LAG + 1))
+        lags = np.arange(1, min(int(np.diff(self.hierarchy.clusters.start).max()), MAX_LAG + 1))
 
         def autocorrelation(posterior: Posterior) -> np.ndarray:
             pull = symptoms.by_row(posterior, lambda part: part.row_scores)[self.test.order]
@@ -208,7 +203,9 @@ def _sorted_by_response(fit: Fitted) -> bool:
         return False
     changes = np.diff(hierarchy.from_users_order(fit.responses))[np.diff(hierarchy.cluster) == 0]
     changes = changes[changes != 0]
-    return len(changes) > fit.n_clusters and max((changes > 0).mean(), (changes < 0).mean()) > (1 + NEARLY_ALL) / 2
+    return (
+        len(changes) > fit.n_clusters and max((changes > 0).mean(), (changes < 0).mean()) > (1 + policy.NEARLY_ALL) / 2
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,7 +269,7 @@ class Serial(Cause):
     def rivals(self, fit: Fitted, lead: Lead) -> list[Rival]:
         if not isinstance(lead.test, _Neighbours):
             return []
-        if lead.test.by_position and lead.statistic < CLEAR_SCORE:
+        if lead.test.by_position and lead.statistic < policy.CLEAR_SERIAL_SCORE:
             return []  # rows that were sorted by a factor are alike too, so another check's word is not enough
         return [_GivenPrevious(fit, lead)]
 

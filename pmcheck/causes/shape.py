@@ -11,27 +11,15 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from pmcheck import families
+from pmcheck import families, policy
 from pmcheck.causes import injection
 from pmcheck.causes.cause import Cause, Rival, Size, Truth
 from pmcheck.causes.scores import Directed
 from pmcheck.checks.base import GROUPINGS, Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.checks.gradient import Gradient
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
-from pmcheck.integration.with_law import WithLaw
-
-MOMENT_WEIGHTS = (1.0, 0.5)
-"""The kurtosis has much the longer tail under the model. At full weight it would set the critical value alone."""
-FREQUENCY = 2.5
-"""Of the waves cos ωu and sin ωu. Two equal groups lie one standard deviation to either side, near its troughs."""
-FAMILIES_BY_WORK = (1.5e6, 2e5, 5e4)
-"""A first, a second and a third family are fitted while a Newton step costs fewer row densities than these."""
-FOUND_FOUR_IN_FIVE = 3.1
-"""How many standard errors of skewness the report needs for a power of about 80%."""
-OBVIOUS_SKEWNESS = 1.5
-"""A skewness this large is plain in a histogram. Data that would miss it say little."""
 
 
 def hermite_size(step: np.ndarray) -> Size:
@@ -46,11 +34,13 @@ class _Moments(Directed):
     def __init__(self, fit: Fitted) -> None:
         self.places = informed_slots(fit)
         self.is_normal = fit.posterior.family == "normal"
-        self.whose = f" of {GROUPINGS}" if fit.hierarchy.view else ""
+        self.whose = f" of {GROUPINGS}" if fit.hierarchy.clusters.view else ""
         names = fit.posterior.effect_names
-        groups = [Group([2 * k, 2 * k + 1], None, names[p], p, MOMENT_WEIGHTS) for k, p in enumerate(self.places)]
+        groups = [
+            Group([2 * k, 2 * k + 1], None, names[p], p, policy.MOMENT_WEIGHTS) for k, p in enumerate(self.places)
+        ]
         # Moments see groups poorly, and a view has no gradient check to make up for that.
-        self.has_waves = fit.hierarchy.view is not None
+        self.has_waves = fit.hierarchy.clusters.view is not None
         for k, place in enumerate(self.places if self.has_waves else (), len(self.places)):
             groups.append(Group([2 * k, 2 * k + 1], None, names[place], place))
         self.groups = groups
@@ -60,17 +50,17 @@ class _Moments(Directed):
         reliability = posterior.reliability[:, self.places]
         pairs = np.stack([[skew, reliability**3], [tails, reliability**4]], axis=-1).reshape(2, len(skew), -1)
         if self.has_waves:
-            heights = np.exp(-(FREQUENCY**2) * (1 - reliability) / 2)
-            waves = heights * np.exp(1j * FREQUENCY * mean) - math.exp(-(FREQUENCY**2) / 2)
+            heights = np.exp(-(policy.WAVE_FREQUENCY**2) * (1 - reliability) / 2)
+            waves = heights * np.exp(1j * policy.WAVE_FREQUENCY * mean) - math.exp(-(policy.WAVE_FREQUENCY**2) / 2)
             sides = np.stack([waves.real, waves.imag], axis=-1).reshape(len(skew), -1)
             pairs = np.concatenate([pairs, [sides, np.repeat(heights**2, 2, axis=1)]], axis=2)
         return pairs[0], pairs[1]
 
     def blind_spot(self, standard_errors: np.ndarray) -> str | None:
-        skewness = FOUND_FOUR_IN_FIVE * 6 * standard_errors[0]
+        skewness = policy.FOUND_FOUR_IN_FIVE * 6 * standard_errors[0]
         if not self.is_normal:
             return None
-        if skewness > OBVIOUS_SKEWNESS:
+        if skewness > policy.OBVIOUS_SKEWNESS:
             law = f"law of the effects{self.whose}" if self.whose else "effects' law"
             return f"These data carry little information about the {law}: even a strong skew could pass."
         return f"A skewness of the effects{self.whose} below about {skewness:.2g} could have gone unnoticed."
@@ -84,7 +74,7 @@ class _OtherFamily(Rival):
         self.effect = self.effect or fit.posterior.effect_names[0]
         self.label = family
         self.family = family
-        if self.hierarchy.view:
+        if self.hierarchy.clusters.view:
             self.family = dataclasses.replace(families.get(family), effect=self.effect).name
         self.rough_size = size
 
@@ -95,11 +85,11 @@ class _OtherFamily(Rival):
         if wider.estimate.boundary and self.rough_size:  # a law on its edge has moments that the data do not fix
             return self.rough_size
         scores = np.linspace(-4.5, 4.5, 901)
-        integrator = wider.integrator
-        assert isinstance(integrator, WithLaw)
-        place = integrator.slots.index(self.fit.posterior.cluster_slots[self.lead.group.place])
-        varied = scores * (np.arange(len(integrator.slots)) == place)[:, None]
-        z = integrator.law.from_scores(wider.theta[integrator.n_own :], varied)[place]
+        family = wider.integrator.family
+        assert family is not None
+        place = family.slots.index(self.fit.posterior.cluster_slots[self.lead.group.place])
+        varied = scores * (np.arange(len(family.slots)) == place)[:, None]
+        z = family.law.from_scores(wider.theta[family.n_own :], varied)[place]
         weights = special.softmax(-(scores**2) / 2)
         z = z - weights @ z
         z = z / math.sqrt(weights @ z**2)
@@ -140,7 +130,7 @@ class Shape(Cause):
     name: ClassVar[str] = "shape"
     assumption = "the law of the effects"
     needs_predictor = False
-    weight = 4.0  # the hardest fault to see
+    weight = policy.SHAPE_WEIGHT
     takes_covariate = False
 
     def bind(self, fit: Fitted) -> Test:
@@ -154,13 +144,15 @@ class Shape(Cause):
         size = hermite_size(lead.step) if lead.group.weights else {}
         skewness = abs(size.get("skewness", 0))
         kurtosis = size.get("kurtosis", 0)
-        if skewness > abs(kurtosis) / 4 and (fit.hierarchy.n_slots == 1 or fit.hierarchy.view):
+        if skewness > abs(kurtosis) / 4 and (fit.hierarchy.n_slots == 1 or fit.hierarchy.clusters.view):
             likeliest = "skewnormal"
         else:
             likeliest = "t" if kurtosis > 0 else "mixture(2)"
         names = [likeliest, "mixture(2)", "mixture(3)"]
-        count = max(1, sum(fit.work < limit for limit in FAMILIES_BY_WORK))
-        if fit.hierarchy.view and fit.work < FAMILIES_BY_WORK[0]:  # there a family needs no quadrature over the rows
+        count = max(1, sum(fit.work < limit for limit in policy.FAMILIES_BY_WORK))
+        if (
+            fit.hierarchy.clusters.view and fit.work < policy.FAMILIES_BY_WORK[0]
+        ):  # there a family needs no quadrature over the rows
             names = [likeliest, "skewnormal", *names]
             count = len(names)
         rivals = [_OtherFamily(fit, lead, name, size) for name in dict.fromkeys(names)]

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.omitted import NewIntercepts, OmittedGrouping
@@ -21,15 +22,12 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate, orders_rows
 from pmcheck.hierarchy.mean import Span, coefficient_covariance, effect_columns
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
-
-MAX_CORRELATED_LEVELS = 3
-"""A factor with more levels gets one variance for all of them, in place of a covariance matrix."""
 
 
 def _is_pooled(covariate: Covariate) -> bool:
-    return len(covariate.levels) > MAX_CORRELATED_LEVELS
+    return len(covariate.levels) > policy.MAX_CORRELATED_LEVELS
 
 
 class _Slopes(Directed):
@@ -80,7 +78,7 @@ class _RandomSlope(Rival):
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
-        self.x = self.hierarchy.covariates[str(self.covariate)]
+        self.x = self.hierarchy.labels.covariates[str(self.covariate)]
         has_intercept = not Span(effect_columns(self.hierarchy), self.hierarchy.observed).new(
             np.ones((len(self.x.values), 1))
         )[0]
@@ -145,12 +143,13 @@ class _RandomSlope(Rival):
 
         def own_slopes(posterior: Posterior) -> np.ndarray:
             pull = symptoms.by_row(posterior, lambda part: part.row_scores)
-            information = np.abs(symptoms.by_row(posterior, lambda part: part.row_information)) + 1e-12
+            information = np.abs(symptoms.by_row(posterior, lambda part: part.row_information)) + 1e-300
             slopes = []
             for w in self.columns.T:
                 w = w - (np.bincount(cluster, w * information) / np.bincount(cluster, information))[cluster]
                 slopes.append(
-                    np.bincount(cluster, w * pull) / np.sqrt(np.bincount(cluster, w * w * information) + 1e-12)
+                    np.bincount(cluster, w * pull)
+                    / np.sqrt(np.bincount(cluster, w * w * information) + 1e-12 * np.mean(w * w * information) + 1e-300)
                 )
             return np.concatenate(slopes)
 
@@ -169,7 +168,7 @@ class _CellEffects(_RandomSlope):
         cells, cell = np.unique(keys, return_inverse=True)
         clusters, levels = np.divmod(cells, len(self.x.levels))
         labels = [
-            f"{self.hierarchy.cluster_labels[c]}:{self.x.levels[k]}" for c, k in zip(clusters, levels, strict=True)
+            f"{self.hierarchy.clusters.labels[c]}:{self.x.levels[k]}" for c, k in zip(clusters, levels, strict=True)
         ]
         z = model.effect(f"z_{name}", dims=model.dim(name, labels))
         model.add(pm.HalfNormal(model.name(f"sd_{name}"), model.unit) * z[pt.constant(model.rows(cell))])
@@ -212,7 +211,7 @@ class Slope(Cause):
             return NewIntercepts().anchored(fit)
         random = hierarchy.design[:, np.isin(hierarchy.slot, hierarchy.own_slots) & (hierarchy.channel == 0)]
         span = Span(np.column_stack([np.ones(len(random)), random]), hierarchy.observed)
-        within = [covariate for covariate in hierarchy.covariates.values() if covariate.within]
+        within = [covariate for covariate in hierarchy.labels.covariates.values() if covariate.within]
         # With one row for each level in a cluster, an effect for each is an effect for each row.
         within = [c for c in within if not (_is_pooled(c) and orders_rows(hierarchy, c))]
         tried, untried = candidates(hierarchy, (c for c in within if span.new(c.columns).any()))
@@ -223,7 +222,7 @@ class Slope(Cause):
     def rivals(self, fit: Fitted, lead: Lead) -> list[Rival]:
         if isinstance(lead.test, NewIntercepts):
             return [OmittedGrouping(fit, lead)] if lead.step[0] > 0 else []
-        pooled = _is_pooled(fit.hierarchy.covariates[str(lead.group.covariate)])
+        pooled = _is_pooled(fit.hierarchy.labels.covariates[str(lead.group.covariate)])
         return [(_CellEffects if pooled else _RandomSlope)(fit, lead)]
 
     def fault(self, fit: Fitted, strength: float, covariate: str | None) -> Truth:

@@ -21,7 +21,7 @@ def by_row(posterior: Posterior, values: Values) -> np.ndarray:
     """Values for the rows of each piece, in the hierarchy's order."""
     hierarchy = posterior.hierarchy
     sample = posterior.sample
-    position = np.arange(len(hierarchy.cluster)) - hierarchy.start[hierarchy.cluster]
+    position = np.arange(len(hierarchy.cluster)) - hierarchy.clusters.start[hierarchy.cluster]
     rows = sample.start[sample.unit_of][hierarchy.cluster] + position
     return np.concatenate([values(part) for part in posterior.pieces()])[rows]
 
@@ -33,7 +33,7 @@ def by_cluster(posterior: Posterior, values: Values) -> np.ndarray:
 
 def residuals(posterior: Posterior) -> np.ndarray:
     """E[ℓ′] / √E[−ℓ″] for each row, which is Pearson's residual under a canonical link."""
-    return by_row(posterior, lambda part: part.row_scores / np.sqrt(np.abs(part.row_information) + 1e-12))
+    return by_row(posterior, lambda part: part.row_scores / np.sqrt(np.abs(part.row_information) + 1e-300))
 
 
 def binned(title: str, xlabel: str, ylabel: str, x: np.ndarray, values: Values, levels: Sequence[str] = ()) -> Symptom:

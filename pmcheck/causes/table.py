@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Sequence
 
+from pmcheck import policy
 from pmcheck.causes.cause import Cause
 from pmcheck.causes.correlation import Correlation
 from pmcheck.causes.curve import Curve
@@ -59,9 +60,6 @@ UNDIRECTED: list[Check] = [
 ]
 ON_REQUEST: list[Check] = [AsestPublished(), Efendi(), Reconstruction(), Conditional()]
 
-UNDIRECTED_WEIGHTS = {Gradient.name: 2.0, White.name: 0.5}
-"""Their shares of the report's p-value. The others add no power to these, and leaving them out costs no validity."""
-
 
 def causes() -> dict[str, Cause]:
     return {cause.name: cause for cause in CAUSES}
@@ -74,7 +72,7 @@ def every_check() -> list[Check]:
 def report_weights(names: Iterable[str], chosen: bool) -> dict[str, float]:
     """Each check's share of the report's p-value. Checks that the user chose count equally."""
     names = list(names)
-    known = {cause.name: cause.weight for cause in CAUSES} | UNDIRECTED_WEIGHTS
+    known = {cause.name: cause.weight for cause in CAUSES} | policy.UNDIRECTED_WEIGHTS
     weights = {name: known[name] for name in names if name in known}
     return weights if weights and not chosen else dict.fromkeys(names, 1.0)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pmcheck import policy
 from pmcheck.causes.cause import Rival, Size
 from pmcheck.causes.scores import Directed, consecutive
 from pmcheck.checks.base import Group, Lead
@@ -18,9 +19,8 @@ from pmcheck.hierarchy.mean import Span, fixed_columns
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
 
-MAX_COLUMNS = 300
 MAX_CELLS = 40_000_000
-"""The columns that one cause tries, and those times the rows, which keeps them under half a gigabyte."""
+"""The columns that one cause tries times the rows, which keeps them under half a gigabyte."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ def mean_span(hierarchy: Hierarchy) -> Span:
 
 def room_for(hierarchy: Hierarchy) -> int:
     """How many columns a cause may try."""
-    return min(MAX_COLUMNS, MAX_CELLS // len(hierarchy.design))
+    return min(policy.MAX_TRIED_COLUMNS, MAX_CELLS // len(hierarchy.design))
 
 
 class FixedTerms(Directed):

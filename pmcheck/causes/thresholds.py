@@ -18,7 +18,7 @@ from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate
-from pmcheck.inputs.likelihoods import cumulative_link, ordinal_law
+from pmcheck.inputs.formulas.likelihoods import cumulative_link, ordinal_law
 from pmcheck.integration.posterior import Posterior
 
 
@@ -61,7 +61,7 @@ class _MovingCutpoints(Rival):
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
-        self.x = self.hierarchy.covariates[str(self.covariate)]
+        self.x = self.hierarchy.labels.covariates[str(self.covariate)]
         self.step = step_of(self.x.columns[self.hierarchy.observed, 0])
         self.n_cuts = len(self.hierarchy.likelihood.cutpoints)
         self.is_new = bool(mean_span(self.hierarchy).new(self.x.columns).any())
@@ -119,7 +119,7 @@ class Thresholds(Cause):
 
     def bind(self, fit: Fitted) -> Test:
         _require_cutpoints(fit)
-        tried, untried = candidates(fit.hierarchy, fit.hierarchy.covariates.values())
+        tried, untried = candidates(fit.hierarchy, fit.hierarchy.labels.covariates.values())
         if not tried:
             raise Irrelevant("the model has no covariate")
         return _CutScores(fit, tried).anchored(fit, untried)

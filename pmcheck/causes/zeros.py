@@ -11,24 +11,23 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
+from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed, counts_events, is_binary
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.anatomy import mean_of
 from pmcheck.graph.editor import Editor
+from pmcheck.graph.read.anatomy import mean_of
 from pmcheck.hierarchy.mean import Predictor
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs import laws
-from pmcheck.inputs.likelihoods import TRUNCATED
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.likelihoods import TRUNCATED
+from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.expr import ZERO, apply, exp, substitute
 
-TYPICAL_EXCESS = 0.1
-"""The plain score divides by f(0), and then has no finite variance. This is added, as is best against such a share."""
 MAX_REDRAWS = 1000
 """A row that is still zero after so many draws has so small a mean that, given a count, the count is 1."""
 
@@ -54,7 +53,7 @@ class _Zeros(Directed):
         self.excess = apply("eq", responses[0], 0) - self.chance
 
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        weight = 1 / (self.chance + TYPICAL_EXCESS)
+        weight = 1 / (self.chance + policy.TYPICAL_EXCESS_ZEROS)
         values = posterior.row_values([self.excess * weight, self.chance * (1 - self.chance) * weight**2])
         sums = posterior.sample.sum_rows(np.vecdot(values, posterior.row_weights[:, None]))
         return sums[:, :1], sums[:, 1:]
@@ -109,7 +108,7 @@ class _OtherZeros(Rival):
 
 class _Inflated(_OtherZeros):
     label = "zero inflation"
-    starts = (float(special.logit(1 - TYPICAL_EXCESS)),)
+    starts = (float(special.logit(1 - policy.TYPICAL_EXCESS_ZEROS)),)
 
     def edit(self, model: Editor) -> None:
         model.replace_law(laws.inflated(model.law, pm.Beta(model.name("psi"), 1, 1)))
@@ -193,4 +192,4 @@ class Zeros(Cause):
     def fault(self, fit: Fitted, strength: float, covariate: str | None) -> Truth:
         injection.require_strength(self.name, strength, 0, 1)
         _require_counts(fit)
-        return lambda rng: fit.posterior.simulate(rng) * (rng.random(len(fit.responses)) >= strength)
+        return lambda rng: fit.marginal.simulate(rng) * (rng.random(len(fit.responses)) >= strength)

@@ -12,10 +12,11 @@ from scipy import special
 from pmcheck.checks.base import Check, Test
 from pmcheck.checks.information import discrepancy_forms, require_information
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.integration.posterior import Posterior, scaled_inverse
+from pmcheck.integration.marginal import MarginalPosterior
+from pmcheck.kernels.symmetric import scaled_inverse
 
 
-def sandwich_excess(posterior: Posterior) -> np.ndarray:
+def sandwich_excess(posterior: MarginalPosterior) -> np.ndarray:
     """The sandwich variances less the model's own (eq. 3.4)."""
     inverse = posterior.inverse_information
     return (inverse @ posterior.outer_product @ inverse - inverse).diagonal()
@@ -23,13 +24,13 @@ def sandwich_excess(posterior: Posterior) -> np.ndarray:
 
 class _Asest(Test):
     def __init__(self, fit: Fitted) -> None:
-        self.inverse = fit.posterior.inverse_information
-        self.diagonal = fit.posterior.information.diagonal()
+        self.inverse = fit.marginal.inverse_information
+        self.diagonal = fit.marginal.information.diagonal()
 
-    def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
+    def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         return discrepancy_forms(posterior, self.inverse, self.inverse)
 
-    def mean(self, posterior: Posterior) -> np.ndarray:
+    def mean(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         """Each parameter is only rescaled. The refit's own A⁻¹ would mix them anew, and inflate its statistic."""
         back = self.inverse * np.sqrt(np.abs(self.diagonal / posterior.information.diagonal()))
         return (back @ (posterior.outer_product - posterior.information) @ back.T).diagonal()
@@ -38,7 +39,7 @@ class _Asest(Test):
 class _AsestPublished(Test):
     def measure(self, fit: Fitted) -> float:  # type: ignore[override]
         """n d′ [∇d V ∇d′]⁻¹ d (eq. 3.9), as the squared length of the move ∇d⁻¹ d, which is better conditioned."""
-        posterior = fit.posterior
+        posterior = fit.marginal
 
         def excess(theta: np.ndarray) -> np.ndarray:
             return sandwich_excess(posterior.at(theta))
@@ -51,7 +52,7 @@ class _AsestPublished(Test):
             return math.nan
         scale = np.abs(posterior.inverse_information.diagonal())
         move = np.linalg.lstsq(gradient * steps.diagonal() / scale[:, None], sandwich_excess(posterior) / scale)[0]
-        pull = posterior.information @ posterior.parameters.to_canonical.derivatives(posterior.theta)[1] @ steps @ move
+        pull = posterior.information @ posterior.basis.derivatives(posterior.theta)[1] @ steps @ move
         return float(posterior.n_clusters * pull @ scaled_inverse(posterior.outer_product) @ pull)
 
     def published(self, fit: Fitted, statistic: float) -> float:

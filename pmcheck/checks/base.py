@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.groupings import MIN_CLUSTERS
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
 
+Part = TypeVar("Part", bound=Posterior)
 GROUPINGS = "{groupings}"
 """In a view's `blind_spot`, it stands for the names of all groupings of which the sentence is true."""
 
@@ -115,7 +116,7 @@ class Check:
         raise NotImplementedError
 
 
-def cluster_mean(function: Callable[[Posterior], Any], parts: Iterable[Posterior]) -> np.ndarray:
+def cluster_mean(function: Callable[[Part], Any], parts: Iterable[Part]) -> np.ndarray:
     """The mean over clusters of values that are computed piece by piece, with the units on their last axis but one."""
     total = 0.0
     n = 0
@@ -125,14 +126,14 @@ def cluster_mean(function: Callable[[Posterior], Any], parts: Iterable[Posterior
     return np.asarray(total / n)
 
 
-def require_clusters(fit: Fitted, minimum: int = MIN_CLUSTERS) -> None:
+def require_clusters(fit: Fitted, minimum: int = policy.MIN_CLUSTERS) -> None:
     hierarchy = fit.hierarchy
-    if hierarchy.structure == "crossed":
+    if hierarchy.clusters.structure == "crossed":
         names = " and ".join(f"`{effect.name}`" for effect in hierarchy.effects)
         how = f"{names} are crossed" if len(hierarchy.effects) > 1 else f"{names} enters a row more than once"
         how = next((f"all rows share the smooth term `{e.name}`" for e in hierarchy.effects if e.smooth), how)
         raise NotApplicable(f"{how}, so rows do not fall into independent clusters")
-    if hierarchy.structure == "nested" and fit.re_family != "normal":
+    if hierarchy.clusters.structure == "nested" and fit.re_family != "normal":
         raise NotApplicable("it needs normal effects in a nested model")
     if hierarchy.n_clusters < minimum:
         raise NotApplicable(f"it needs at least {minimum} clusters here, and there are {hierarchy.n_clusters}")
@@ -142,7 +143,7 @@ def informed_slots(fit: Fitted) -> list[int]:
     """The places among the cluster slots whose effects the data say something about."""
     informed = np.zeros(1, dtype=bool)
     for part in fit.posterior.pieces():  # the first may hold only rows that an effect does not reach
-        informed = informed | (part.sample.mean(part.expect(part.nodes.z) ** 2) > 1e-4)
+        informed = informed | (part.sample.mean(part.expect(part.nodes.z) ** 2) > policy.INFORMED)
         if informed.all():
             break
     slots = np.flatnonzero(informed).tolist()

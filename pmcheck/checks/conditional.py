@@ -11,18 +11,20 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from pmcheck.checks.base import MIN_CLUSTERS, Check, Test
+from pmcheck import policy
+from pmcheck.checks.base import Check, Test
 from pmcheck.checks.information import require_information
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.estimation.newton import maximise
 from pmcheck.estimation.objective import Evaluation
-from pmcheck.estimation.optimise import maximise
 from pmcheck.hierarchy.covariates import cluster_means
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import RowLaw, channel_slopes, inputs_without_effects
-from pmcheck.integration.posterior import Posterior, scaled_inverse
+from pmcheck.integration.marginal import MarginalPosterior
 from pmcheck.integration.sample import Sample
 from pmcheck.kernels.derivative import derivative
+from pmcheck.kernels.symmetric import scaled_inverse
 
 
 def _canonical_form(hierarchy: Hierarchy, theta: np.ndarray) -> tuple[bool, int, np.ndarray]:
@@ -80,11 +82,11 @@ class _Conditional(Test):
             )
             return centred * (np.abs(centred) > 1e-9 * np.abs(columns).max(axis=0))
 
-        if hierarchy.structure != "clustered" or within(hierarchy.design[:, hierarchy.slot >= 0]).any():
+        if hierarchy.clusters.structure != "clustered" or within(hierarchy.design[:, hierarchy.slot >= 0]).any():
             raise NotApplicable("it needs a random intercept and no other effect")
         x = within(channel_slopes(hierarchy, theta)[:, 0])
         x *= (
-            np.logical_or.reduceat(x != 0, hierarchy.start[:-1]).sum(axis=0) >= MIN_CLUSTERS
+            np.logical_or.reduceat(x != 0, hierarchy.clusters.start[:-1]).sum(axis=0) >= policy.MIN_CLUSTERS
         )  # a few clusters estimate nothing
         self.chosen: list[int] = []
         for j in np.flatnonzero(x.any(axis=0)).tolist():
@@ -96,7 +98,7 @@ class _Conditional(Test):
             if np.linalg.matrix_rank(columns / np.linalg.norm(columns, axis=0), 1e-7) > len(self.chosen):
                 self.chosen.append(j)
         if not self.chosen:
-            raise NotApplicable(f"no covariate varies within at least {MIN_CLUSTERS} clusters")
+            raise NotApplicable(f"no covariate varies within at least {policy.MIN_CLUSTERS} clusters")
         self.x = self.sign * x[:, self.chosen]
         # Covariates that differ only between clusters, such as age and time, share one conditional coefficient.
         self.combination = np.zeros((len(self.chosen), len(theta)))
@@ -115,7 +117,9 @@ class _Conditional(Test):
         p = odds / (1 + odds)
         return n * np.log(1 + odds), n * p, n * p / (1 + odds)
 
-    def derivatives(self, posterior: Posterior, change: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def derivatives(
+        self, posterior: MarginalPosterior, change: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each unit's conditional log-likelihood (less a constant), score and Hessian, with the coefficients moved."""
         hierarchy = posterior.hierarchy
         coefficients = hierarchy.to_coefficients(posterior.theta[: len(hierarchy.parameters)]) * (
@@ -159,11 +163,11 @@ class _Conditional(Test):
         logliks = sample.sum_rows(y * eta) - exponent[:, 0].real - np.log(mass)
         return logliks, sample.sum_rows(y[:, None] * x) - expected, -information
 
-    def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
+    def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         return self.derivatives(posterior, np.zeros(len(self.chosen)))[1]
 
     def fitted(self, fit: Fitted) -> _Fitted | None:
-        posterior = fit.posterior
+        posterior = fit.marginal
         count = fit.data.count
         k = len(self.chosen)
 

@@ -19,10 +19,9 @@ from pmcheck.checks.chisquare import log_weighted_sf
 from pmcheck.errors import DataError, NotApplicable, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.naming import loading_matrix
-from pmcheck.integration.marginal import level_ratios
-from pmcheck.integration.posterior import Posterior, scaled_inverse
-from pmcheck.integration.regrouped import Regrouped
-from pmcheck.integration.with_law import WithLaw
+from pmcheck.integration.joint.level_ratios import level_ratios
+from pmcheck.integration.marginal import MarginalPosterior
+from pmcheck.kernels.symmetric import scaled_inverse
 
 MAX_NODES = 100_000
 MAX_NESTED_SLOTS = 2
@@ -55,7 +54,7 @@ def _interpolation(z: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, 
 class Ratios:
     """rᵢ(z) = f(yᵢ | z) / f(yᵢ) at many nodes. log f(yᵢ | z) is smooth, so one effect is interpolated from a few."""
 
-    def __init__(self, posterior: Posterior, z: np.ndarray) -> None:
+    def __init__(self, posterior: MarginalPosterior, z: np.ndarray) -> None:
         self.degree = 0
         self._kept: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         if len(z) == 1 and np.ptp(z) > 0:
@@ -70,7 +69,7 @@ class Ratios:
                         break
 
     @staticmethod
-    def parts(posterior: Posterior, z: np.ndarray) -> Iterator[Posterior]:
+    def parts(posterior: MarginalPosterior, z: np.ndarray) -> Iterator[MarginalPosterior]:
         return posterior.parts(len(posterior.sample.rows) * MAX_CELLS // (len(posterior.sample) * z.shape[1]))
 
     def _knots(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +78,7 @@ class Ratios:
             self._kept = z, knots[None], to_coefficients @ to_nodes
         return self._kept[1:]
 
-    def logs(self, posterior: Posterior, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+    def logs(self, posterior: MarginalPosterior, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         """log f(yᵢ | z), shaped (units, nodes)."""
         if self.degree:
             knots, matrix = self._knots(z)
@@ -87,16 +86,16 @@ class Ratios:
                 return few @ matrix
         return posterior.conditional(z[None], held)
 
-    def __call__(self, posterior: Posterior, z: np.ndarray) -> np.ndarray:
+    def __call__(self, posterior: MarginalPosterior, z: np.ndarray) -> np.ndarray:
         """(units, nodes)."""
         logs = self.logs(posterior, z) - posterior.logliks[:, None]
         return np.exp(logs, out=logs)
 
-    def mean(self, posterior: Posterior, z: np.ndarray) -> np.ndarray:
+    def mean(self, posterior: MarginalPosterior, z: np.ndarray) -> np.ndarray:
         """Δ at each node."""
         return cluster_mean(lambda part: self(part, z), self.parts(posterior, z))
 
-    def slopes(self, posterior: Posterior, z: np.ndarray) -> np.ndarray:
+    def slopes(self, posterior: MarginalPosterior, z: np.ndarray) -> np.ndarray:
         """∂Δ/∂θ, shaped (p, nodes), with the effects held at the values that `z` stands for."""
         steps = np.diag(posterior.steps)
         total = np.zeros((len(steps), z.shape[1]))
@@ -117,19 +116,19 @@ class _SmoothCurve:
         self.knots, self.to_coefficients, self.to_nodes = _interpolation(z, degree)
 
     @classmethod
-    def of(cls, ratios: Ratios, posterior: Posterior, z: np.ndarray) -> _SmoothCurve | None:
+    def of(cls, ratios: Ratios, posterior: MarginalPosterior, z: np.ndarray) -> _SmoothCurve | None:
         """With a third more knots than these data need, since a refit's clusters can be sharper."""
         for degree in (32, 48, 72, 96, 128, 192):
             if 4 * degree <= z.shape[1] <= 4000 and cls(ratios, z, degree)(posterior) is not None:
                 return cls(ratios, z, degree * 4 // 3)
         return None
 
-    def __call__(self, posterior: Posterior) -> np.ndarray | None:
+    def __call__(self, posterior: MarginalPosterior) -> np.ndarray | None:
         """None if the series has not died out."""
         coefficients = self.ratios.mean(posterior, self.knots) @ self.to_coefficients
         return coefficients @ self.to_nodes if np.abs(coefficients[-8:]).max() < DIED_OUT else None
 
-    def slopes(self, posterior: Posterior) -> np.ndarray:
+    def slopes(self, posterior: MarginalPosterior) -> np.ndarray:
         return self.ratios.slopes(posterior, self.knots) @ self.to_coefficients @ self.to_nodes
 
 
@@ -139,7 +138,7 @@ class GradientTest(Test):
     euclidean = True
 
     def __init__(self, fit: Fitted, count: int) -> None:
-        posterior = fit.posterior
+        posterior = fit.marginal
         self.levels = unit_levels(count, len(posterior.cluster_slots))
         try:
             self.z = posterior.quantiles(self.levels)
@@ -158,15 +157,16 @@ class GradientTest(Test):
         else:
             self.few = self.z[:, :256]
             self.root_share = np.ones(1)
+        self._eigenvalues: np.ndarray | None = None
         self.few_ratios = copy.copy(self.ratios)
         self.curve = _SmoothCurve.of(self.ratios, posterior, self.z) if self.fixed_nodes and len(self.z) == 1 else None
 
-    def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
+    def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         ratios = [self.few_ratios(part, self.few) for part in Ratios.parts(posterior, self.few)]
         return (np.vstack(ratios) - 1) * self.root_share
 
     def measure(self, fit: Fitted) -> np.ndarray:  # type: ignore[override]
-        posterior = fit.posterior
+        posterior = fit.marginal
         delta = self.curve(posterior) if self.curve else None
         if delta is None:
             z = self.z if self.fixed_nodes else posterior.quantiles(self.levels)
@@ -176,8 +176,8 @@ class GradientTest(Test):
 
     def eigenvalues(self, fit: Fitted) -> np.ndarray:
         """The weights of the paper's Theorem 1, which counts only the effect of estimating the parameters."""
-        if "_eigenvalues" not in self.__dict__:
-            posterior = fit.posterior
+        if self._eigenvalues is None:
+            posterior = fit.marginal
             if self.curve and self.curve(posterior) is not None:
                 slopes = self.curve.slopes(posterior)
             else:
@@ -244,7 +244,7 @@ class Gradient(Check):
 
     def bind(self, fit: Fitted) -> GradientTest:
         require_clusters(fit)
-        if fit.hierarchy.structure == "nested" and len(fit.posterior.cluster_slots) > MAX_NESTED_SLOTS:
+        if fit.hierarchy.clusters.structure == "nested" and len(fit.marginal.cluster_slots) > MAX_NESTED_SLOTS:
             raise NotApplicable(f"in a nested model it takes at most {MAX_NESTED_SLOTS} effects of the top level")
         informed_slots(fit)
         return GradientTest(fit, self.nodes)
@@ -265,14 +265,15 @@ class GradientCurve:
     """For one effect, the z between the smallest and the largest finite maximiser of f(yᵢ | z)."""
 
 
-def _curve_of_grouping(posterior: Regrouped, place: int, points: int) -> GradientCurve:
+def _curve_of_grouping(fit: Fitted, place: int, points: int) -> GradientCurve:
     """For one effect, with all others integrated out."""
-    hierarchy = posterior.hierarchy
+    hierarchy = fit.hierarchy
+    posterior = fit.marginal.by_levels(hierarchy)
     slot = posterior.cluster_slots[place]
     posterior.require_normal()
     ends = special.ndtri(np.array([[5e-4, 1 - 5e-4]]))
-    if isinstance(integrator := posterior.integrator, WithLaw) and slot in integrator.slots:
-        ends = integrator.law.from_scores(posterior.theta[integrator.n_own :], ends)
+    if (family := fit.integrator.family) and slot in family.slots:
+        ends = family.law.from_scores(posterior.theta[family.n_own :], ends)
     z = np.linspace(ends[0, 0], ends[0, 1], points)
     ratios = level_ratios(posterior, place, z)
     inside = ratios.argmax(axis=1)[ratios.max(axis=1) > 1.001 * np.maximum(ratios[:, 0], ratios[:, -1])]
@@ -286,9 +287,9 @@ def _curve_of_grouping(posterior: Regrouped, place: int, points: int) -> Gradien
 def gradient_curve(fit: Fitted, points: int = 301, place: int = 0) -> GradientCurve:
     """Δ over the bulk of the fitted law. With several effects the first two vary, and the rest stay at their median."""
     require_clusters(fit)
-    posterior = fit.posterior
-    if isinstance(posterior, Regrouped):
-        return _curve_of_grouping(posterior, place, points)
+    posterior = fit.marginal
+    if fit.view:
+        return _curve_of_grouping(fit, place, points)
     hierarchy = fit.hierarchy
     slots = posterior.cluster_slots
     if len(slots) == 1:

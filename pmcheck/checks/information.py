@@ -13,7 +13,8 @@ from scipy import special
 from pmcheck.checks.base import Check, Test, require_clusters
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.integration.posterior import Posterior, eigen, scaled_inverse
+from pmcheck.integration.marginal import MarginalPosterior
+from pmcheck.kernels.symmetric import eigen, scaled_inverse
 
 MAX_WHITE_PARAMETERS = 30
 Entries = Sequence[tuple[str, str]] | None
@@ -21,21 +22,17 @@ MAX_LOG_RATIO = 300.0
 """The ratio of determinants is capped here, so that its square does not overflow."""
 
 
-def discrepancies(posterior: Posterior) -> np.ndarray:
+def discrepancies(posterior: MarginalPosterior) -> np.ndarray:
     """Hᵢ + sᵢsᵢ′, shaped (units, p, p)."""
     return posterior.hessians + posterior.scores[:, :, None] * posterior.scores[:, None, :]
 
 
-def discrepancy_forms(posterior: Posterior, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """a′(Hᵢ + sᵢsᵢ′)b for each pair of columns. Two tests that ask for the same share the work."""
-    key = left.tobytes(), right.tobytes()
-    if key not in posterior.memo:
-        hessians = posterior.hessian_forms(left, right)
-        posterior.memo[key] = hessians + (posterior.scores @ left) * (posterior.scores @ right)
-    return posterior.memo[key]
+def discrepancy_forms(posterior: MarginalPosterior, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """a′(Hᵢ + sᵢsᵢ′)b for each pair of columns."""
+    return posterior.hessian_forms(left, right) + (posterior.scores @ left) * (posterior.scores @ right)
 
 
-def hotelling(posterior: Posterior, indicators: np.ndarray) -> float:
+def hotelling(posterior: MarginalPosterior, indicators: np.ndarray) -> float:
     """N d̄′ Ĉ⁻¹ d̄, with the sample covariance."""
     n = posterior.n_clusters
     mean = posterior.sample.mean(indicators)
@@ -45,8 +42,8 @@ def hotelling(posterior: Posterior, indicators: np.ndarray) -> float:
 
 def require_information(fit: Fitted, minimum: int) -> None:
     require_clusters(fit, minimum)
-    spread = np.sqrt(fit.posterior.outer_product.diagonal())
-    values, vectors = np.linalg.eigh(fit.posterior.outer_product / np.maximum(np.outer(spread, spread), 1e-300))
+    spread = np.sqrt(fit.marginal.outer_product.diagonal())
+    values, vectors = np.linalg.eigh(fit.marginal.outer_product / np.maximum(np.outer(spread, spread), 1e-300))
     flat = [fit.parameters.names[np.abs(vectors[:, 0]).argmax()]] if values[0] < 1e-13 else []
     if undetermined := fit.undetermined or flat:
         raise NotApplicable(f"the likelihood does not determine `{undetermined[0]}`, so its information is singular")
@@ -69,14 +66,14 @@ class EntryTest(Test):
     def __init__(self, fit: Fitted, entries: Entries, sandwich: bool) -> None:
         self.rows, self.columns = entry_positions(fit, entries)
         require_information(fit, len(self.rows) + 2)
-        self.inverse = fit.posterior.inverse_information if sandwich else None
+        self.inverse = fit.marginal.inverse_information if sandwich else None
         basis = np.eye(fit.n_params) if self.inverse is None else self.inverse
         self.sides = basis[:, self.rows], basis[:, self.columns]
 
-    def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
+    def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         return discrepancy_forms(posterior, *self.sides)
 
-    def sample_indicators(self, posterior: Posterior) -> np.ndarray:
+    def sample_indicators(self, posterior: MarginalPosterior) -> np.ndarray:
         """The dᵢ of Alonso et al. 2010, eq. 10 and 13."""
         if self.inverse is None:
             return self.indicators(posterior)
@@ -85,7 +82,7 @@ class EntryTest(Test):
         return influence[:, self.rows] * influence[:, self.columns] - inverse[self.rows, self.columns]
 
     def measure(self, fit: Fitted) -> float:  # type: ignore[override]
-        return hotelling(fit.posterior, self.sample_indicators(fit.posterior))
+        return hotelling(fit.marginal, self.sample_indicators(fit.marginal))
 
     def published(self, fit: Fitted, statistic: float) -> float:
         return float(special.chdtrc(len(self.rows), statistic))
@@ -154,13 +151,13 @@ def _inverse_root(information: np.ndarray) -> np.ndarray:
 
 class _White(Test):
     def __init__(self, fit: Fitted) -> None:
-        self.root = _inverse_root(fit.posterior.information)
+        self.root = _inverse_root(fit.marginal.information)
         self.triangle = np.tril_indices(fit.n_params)
 
-    def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
+    def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         return (self.root @ discrepancies(posterior) @ self.root.T)[:, *self.triangle]
 
-    def mean(self, posterior: Posterior) -> np.ndarray:
+    def mean(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         """B − J in units of the posterior's own information, which makes refits comparable."""
         root = _inverse_root(posterior.information)
         return (root @ (posterior.outer_product - posterior.information) @ root.T)[self.triangle]
@@ -195,23 +192,21 @@ class _Determinant(Test):
 
     def __init__(self, fit: Fitted, form: str) -> None:
         self.form = form
-        self.weight = fit.posterior.inverse_information
+        self.weight = fit.marginal.inverse_information
         if form == "trace":
-            self.weight = self.weight - np.eye(fit.n_params) / fit.posterior.information.trace()
+            self.weight = self.weight - np.eye(fit.n_params) / fit.marginal.information.trace()
 
-    def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
+    def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         traces = posterior.hessian_traces(self.weight)
         return (traces + np.vecdot(posterior.scores @ self.weight, posterior.scores))[:, None]
 
     def measure(self, fit: Fitted) -> float:  # type: ignore[override]
-        information = fit.posterior.information
-        outer_product = fit.posterior.outer_product
+        information = fit.marginal.information
+        outer_product = fit.marginal.outer_product
         n = fit.n_clusters
         p = len(information)
-        if "log_ratio" not in fit.posterior.memo:
-            logs = np.linalg.slogdet(np.array([outer_product, information]))[1]
-            fit.posterior.memo["log_ratio"] = min(float(logs[0] - logs[1]), MAX_LOG_RATIO)
-        log_ratio = fit.posterior.memo["log_ratio"]
+        logs = np.linalg.slogdet(np.array([outer_product, information]))[1]
+        log_ratio = min(float(logs[0] - logs[1]), MAX_LOG_RATIO)
         if self.form == "log":
             return n * log_ratio**2 / (2 * p)
         if self.form == "ratio":

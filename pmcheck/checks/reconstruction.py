@@ -11,24 +11,26 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pmcheck import policy
 from pmcheck.checks.base import Check, Test
 from pmcheck.checks.information import require_information
 from pmcheck.checks.subgroups import coarsened, log_below, partition
 from pmcheck.errors import DataError, NotApplicable, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.estimation.objective import Evaluation, Objective
-from pmcheck.estimation.optimise import maximise
+from pmcheck.estimation.newton import maximise_some
+from pmcheck.estimation.objective import Objective
 from pmcheck.hierarchy.covariates import most_within
-from pmcheck.hierarchy.normal_form import Hierarchy, thetas
+from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.parameters import thetas
 from pmcheck.hierarchy.rows import RowLaw, inputs_without_effects, row_values
 from pmcheck.integration.choose import with_same_family
-from pmcheck.integration.posterior import Posterior, scaled_inverse
-from pmcheck.integration.sample import Sample, Sampler
+from pmcheck.integration.likelihood import MarginalLikelihood
+from pmcheck.integration.marginal import MarginalPosterior
+from pmcheck.integration.sample import Sample, SampleBuilder
+from pmcheck.kernels.symmetric import scaled_inverse
 
 MIN_INFORMATION = 1e-6
 """The least share of the information, in any direction, that the reconstructed data must keep."""
-ENOUGH_CLUSTERS = 100
-"""The fewest at which the bootstrap of T² was seen to hold its level. At 30 it rejected from 1% to 9%."""
 MAX_WORK = 3_000_000
 """Row densities × terms² for one cluster, beyond which thousands of simulated clusters would take minutes."""
 
@@ -65,7 +67,7 @@ class ReconstructionTest(Test):
 
     def __init__(self, fit: Fitted, options: Reconstruction) -> None:
         hierarchy = fit.hierarchy
-        posterior = fit.posterior
+        posterior = fit.marginal
         law = RowLaw(hierarchy)
         y = posterior.sample.y[0]
         order_by = most_within(hierarchy) if options.order_by is None else options.order_by
@@ -105,46 +107,42 @@ class ReconstructionTest(Test):
         if not 0 < len(self.free) == len(self.compared):
             raise NotApplicable("the reconstructed data cannot tell the dispersion from the other parameters")
         self.estimator = "map" if fit.estimator == "map" else "ml"
-        self.integrator = with_same_family(fit.integrator, star)
-        sample = self.integrator.sampler(coarse)
-        self.integrator = self.integrator.refined(posterior.theta, sample)
-        if second := self.second_fit(sample, posterior.theta, fit.estimate.restart):
-            self.integrator = self.integrator.refined(second.theta, sample)
+        likelihood = with_same_family(fit.integrator, star).given(coarse).refined(posterior.theta)
+        if second := self.second_fit(likelihood, posterior.theta, fit.estimate.restart):
+            likelihood = likelihood.refined(second.theta)
+        self.integrator = likelihood.integrator
         contrast = self.contrast(fit)
         if contrast is None or not contrast.identified:
             raise NotApplicable("the reconstructed data do not identify the model; more subgroups may")
-        if fit.n_clusters < ENOUGH_CLUSTERS:
-            self.refits_mislead = f"with fewer than {ENOUGH_CLUSTERS} clusters its second fit is too unstable"
-        work = self.integrator.work(sample) / len(sample) * len(star.coefficients) ** 2
+        if fit.n_clusters < policy.ENOUGH_TO_RECONSTRUCT:
+            self.refits_mislead = (
+                f"with fewer than {policy.ENOUGH_TO_RECONSTRUCT} clusters its second fit is too unstable"
+            )
+        work = likelihood.work / len(likelihood.sample) * len(star.coefficients) ** 2
         if work > MAX_WORK or not _same_split(hierarchy, self.group):
             self.indicators = None  # type: ignore[assignment]
 
     def responses(self, y: np.ndarray) -> np.ndarray:
         return (np.bincount(self.group, y[self.index] > self.threshold) > 0).astype(float)
 
-    def second_fit(self, sample: Sample, theta: np.ndarray, restart: np.ndarray) -> Posterior | None:
-        objective = Objective(self.integrator, self.estimator)
-        point = theta.copy()
-        free = self.free
-
-        def part(values: np.ndarray, needed: bool) -> Evaluation:
-            point[free] = values
-            value, gradient, hessian = objective(point.copy(), sample, needed)
-            return Evaluation(value, gradient[free], None if hessian is None else hessian[np.ix_(free, free)])
-
-        for start in (restart, self.integrator.parameters.start):
-            optimum = maximise(part, start[free], self.integrator.parameters.bounded[free], limit=60)
+    def second_fit(
+        self, likelihood: MarginalLikelihood, theta: np.ndarray, restart: np.ndarray
+    ) -> MarginalPosterior | None:
+        parameters = likelihood.integrator.parameters
+        for start in (restart, parameters.start):
+            point = np.where(np.isin(np.arange(len(theta)), self.free), start, theta)
+            optimum = maximise_some(Objective(likelihood, self.estimator), point, self.free, parameters.bounded, 60)
             if optimum.converged:
-                point[free] = optimum.theta
-                return Posterior(self.integrator, point, sample)
-            sample.scratch.clear()
+                return MarginalPosterior(likelihood, optimum.theta, parameters.to_canonical)
+            likelihood = likelihood.afresh()
         return None
 
     def contrast(self, fit: Fitted) -> Contrast | None:
-        first = fit.posterior
+        first = fit.marginal.in_canonical
         k = self.compared
-        sample = self.integrator.sampler(self.responses(first.sample.y[0]))
-        second = self.second_fit(sample, first.theta, fit.estimate.restart)
+        likelihood = self.integrator.given(self.responses(first.sample.y[0]))
+        sample = likelihood.sample
+        second = self.second_fit(likelihood, first.theta, fit.estimate.restart)
         if second is None or not np.isfinite(second.information).all():
             return None
         block = np.ix_(k, k)
@@ -169,9 +167,9 @@ class ReconstructionTest(Test):
     def coarse_sample(self, hierarchy: Hierarchy, sample: Sample) -> Sample:
         """The reconstructed data of each unit."""
         star = self.integrator.hierarchy
-        sizes = np.diff(star.start)[sample.cluster]
+        sizes = np.diff(star.clusters.start)[sample.cluster]
         start = np.r_[0, np.cumsum(sizes)]
-        shift = star.start[sample.cluster] - start[:-1]
+        shift = star.clusters.start[sample.cluster] - start[:-1]
         rows = np.repeat(shift, sizes) + np.arange(start[-1])
         data = star.data[rows]
         above = sample.data[:, next(iter(hierarchy.response_index))] > self.threshold
@@ -180,9 +178,9 @@ class ReconstructionTest(Test):
             data[None, :, 0], rows, start, star.design[rows], data, sample.count, sample.cluster, sample.unit_of
         )
 
-    def indicators(self, posterior: Posterior) -> np.ndarray:  # type: ignore[override]
+    def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         sample = self.coarse_sample(posterior.hierarchy, posterior.sample)
-        return Posterior(self.integrator, posterior.theta, sample).scores[:, self.compared]
+        return MarginalPosterior(self.integrator.on(sample), posterior.theta).scores[:, self.compared]
 
     def published(self, fit: Fitted, statistic: float) -> float:
         return float(special.fdtrc(len(self.names), fit.n_clusters - len(self.names), statistic))
@@ -211,7 +209,7 @@ class ReconstructionTest(Test):
         }
 
 
-def _spread_out(posterior: Posterior, inputs: np.ndarray) -> np.ndarray:
+def _spread_out(posterior: MarginalPosterior, inputs: np.ndarray) -> np.ndarray:
     """The rows three times: as they are, and with the linear predictor three standard deviations to either side."""
     hierarchy = posterior.hierarchy
     values = hierarchy.to_coefficients(posterior.theta[: len(hierarchy.parameters)]) * (hierarchy.channel == 0)
@@ -238,9 +236,11 @@ def _halfway(hierarchy: Hierarchy, group: np.ndarray, y: np.ndarray) -> float:
 
 def _same_split(hierarchy: Hierarchy, group: np.ndarray) -> bool:
     """Whether clusters with the same design, which a sample may store once, are also split alike."""
-    designs = Sampler(hierarchy)(np.zeros(len(hierarchy.y)), np.arange(hierarchy.n_clusters))
-    within = group - np.minimum.reduceat(group, hierarchy.start[:-1])[hierarchy.cluster]
-    shift = (hierarchy.start[designs.cluster[designs.unit_of]] - hierarchy.start[:-1])[hierarchy.cluster]
+    designs = SampleBuilder(hierarchy)(np.zeros(len(hierarchy.y)), np.arange(hierarchy.n_clusters))
+    within = group - np.minimum.reduceat(group, hierarchy.clusters.start[:-1])[hierarchy.cluster]
+    shift = (hierarchy.clusters.start[designs.cluster[designs.unit_of]] - hierarchy.clusters.start[:-1])[
+        hierarchy.cluster
+    ]
     return bool((within == within[np.arange(len(group)) + shift]).all())
 
 
@@ -286,7 +286,7 @@ class Reconstruction(Check):
     def bind(self, fit: Fitted) -> ReconstructionTest:
         require_information(fit, fit.n_params + 2)
         hierarchy = fit.hierarchy
-        if hierarchy.structure != "clustered":
+        if hierarchy.clusters.structure != "clustered":
             raise NotApplicable("it needs rows that share all of their cluster's effects, and the effects are nested")
         if len(hierarchy.simulator.observed) != 1:
             raise NotApplicable("it needs exactly one observed variable")

@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from pmcheck.errors import NotApplicable
-from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.normal_form import Hierarchy, Labels
 from pmcheck.hierarchy.rows import RESPONSE, RowLaw
 from pmcheck.kernels.expr import NUMERIC, ZERO, Node, Operand, apply, exp, log, sqrt, substitute, switch, total, var
 
@@ -29,7 +29,7 @@ def partition(hierarchy: Hierarchy, key: np.ndarray, subgroups: int) -> np.ndarr
     keys = np.zeros(len(hierarchy.cluster))
     keys[hierarchy.observed] = key
     order = np.lexsort((keys, ~hierarchy.observed, hierarchy.cluster))
-    rank = np.arange(len(order)) - hierarchy.start[hierarchy.cluster]
+    rank = np.arange(len(order)) - hierarchy.clusters.start[hierarchy.cluster]
     size = np.bincount(hierarchy.cluster, hierarchy.observed).astype(int)[hierarchy.cluster]
     within = np.where(rank < size, ((rank + 1) * subgroups - 1) // np.maximum(size, 1), subgroups + rank)
     group = np.empty(len(order), dtype=int)
@@ -150,10 +150,14 @@ def coarsened(hierarchy: Hierarchy, group: np.ndarray, below: Node, y: np.ndarra
     channels = channel[:, hierarchy.channel].ravel()
     slots = np.tile(hierarchy.slot, width)
     terms = np.lexsort((slots, channels))
-    assert hierarchy.latent_of is not None
+    assert hierarchy.clusters.latent_of is not None
+    start = np.searchsorted(hierarchy.cluster[first], np.arange(hierarchy.n_clusters + 1))
+    index = np.where(
+        observed[:, None], hierarchy.clusters.latent_of[hierarchy.cluster[first]], hierarchy.clusters.index[first]
+    )
     return dataclasses.replace(
         hierarchy,
-        columns=tuple(dataclasses.replace(c, term=int(np.argsort(terms)[c.term])) for c in hierarchy.columns),
+        columns=tuple(dataclasses.replace(c, values=c.values[first]) for c in hierarchy.columns),
         density=tail,
         n_channels=width * hierarchy.n_channels,
         n_latent_channels=width * n_latent,
@@ -166,8 +170,7 @@ def coarsened(hierarchy: Hierarchy, group: np.ndarray, below: Node, y: np.ndarra
         observed=observed,
         y=y,
         source_row=np.arange(len(first)),
-        start=np.searchsorted(hierarchy.cluster[first], np.arange(hierarchy.n_clusters + 1)),
-        index=np.where(observed[:, None], hierarchy.latent_of[hierarchy.cluster[first]], hierarchy.index[first]),
-        covariates={},
+        clusters=dataclasses.replace(hierarchy.clusters, start=start, index=index),
+        labels=Labels(),
         unsimulable="its responses are reconstructed from those of another model",
     )

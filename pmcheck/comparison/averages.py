@@ -16,8 +16,9 @@ from pmcheck.estimation.contrasts import Weights
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import groupings
 from pmcheck.hierarchy.mean import fixed_effects, offset_of
+from pmcheck.hierarchy.parameters import thetas
 from pmcheck.hierarchy.rows import channel_slopes
-from pmcheck.integration.one_grouping import OneGrouping
+from pmcheck.kernels.native import SmoothMap
 
 STRATA = 32
 """Draws of each cluster's effects, in opposite pairs. Their error is under a fifth of a standard error."""
@@ -51,31 +52,33 @@ def _levels(shape: tuple[int, int], draws: int, extreme: float = EXTREME) -> np.
 
 def _shape(fit: Fitted) -> tuple[int, int]:
     hierarchy = fit.hierarchy
-    return (1, hierarchy.n_latents) if hierarchy.latent_of is None else (hierarchy.n_slots, hierarchy.n_clusters)
+    return (
+        (1, hierarchy.n_latents) if hierarchy.clusters.latent_of is None else (hierarchy.n_slots, hierarchy.n_clusters)
+    )
 
 
 def _latents(fit: Fitted, theta: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The effects at these levels of their law."""
     hierarchy = fit.hierarchy
-    if hierarchy.latent_of is None:
+    if hierarchy.clusters.latent_of is None:
         latents = special.ndtri(levels[:, 0])
-        if isinstance(integrator := fit.integrator, OneGrouping):
-            scores = latents[None, :, integrator.latents]
-            latents[:, integrator.latents] = integrator.law.from_scores(theta[integrator.n_own :], scores)[0]
+        if family := fit.integrator.family:
+            scores = latents[None, :, family.latents]
+            latents[:, family.latents] = family.law.from_scores(theta[family.n_own :], scores)[0]
         return latents
-    z = fit.posterior.at(theta).quantiles(levels.swapaxes(0, 1).reshape(hierarchy.n_slots, -1))
+    z = fit.integrator.quantiles(theta, levels.swapaxes(0, 1).reshape(hierarchy.n_slots, -1))
     latents = np.zeros((len(levels), hierarchy.n_latents + 1))  # −1 marks a cluster without one
-    latents[:, hierarchy.latent_of] = z.reshape(hierarchy.n_slots, len(levels), -1).transpose(1, 2, 0)
+    latents[:, hierarchy.clusters.latent_of] = z.reshape(hierarchy.n_slots, len(levels), -1).transpose(1, 2, 0)
     return latents[:, :-1]
 
 
 def _has_mean(fit: Fitted, theta: np.ndarray) -> bool:
     """Heavy tails under a log link give none. Each effect in turn goes far out, with the others at their medians."""
     n_slots, width = _shape(fit)
-    integrator = fit.integrator
+    family = fit.integrator.family
     moved = np.ones(width, bool)
-    if fit.hierarchy.latent_of is None:  # only a family's own grouping can have heavy tails
-        moved = np.isin(np.arange(width), integrator.latents if isinstance(integrator, OneGrouping) else [])
+    if fit.hierarchy.clusters.latent_of is None:  # only a family's own grouping can have heavy tails
+        moved = np.isin(np.arange(width), family.latents if family else [])
     shifts = (0.5 - FAR) * np.vstack([np.zeros(n_slots), np.eye(n_slots), -np.eye(n_slots)])
     with np.errstate(all="ignore"):
         latents = _latents(fit, theta, 0.5 + shifts[:, :, None] * moved)
@@ -86,7 +89,7 @@ def _has_mean(fit: Fitted, theta: np.ndarray) -> bool:
 def tail_left_out(fits: Iterable[Fitted]) -> float:
     """If one of the fits has no mean, all keep to the effects that a study of this size would meet."""
     sizes = [
-        len(fit.integrator.latents) if isinstance(fit.integrator, OneGrouping) else fit.hierarchy.n_clusters
+        len(fit.integrator.family.latents) if fit.integrator.family else fit.hierarchy.n_clusters
         for fit in fits
         if not _has_mean(fit, fit.theta)
     ]
@@ -116,7 +119,7 @@ def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple
         own = _latents(fit, fit.theta, levels)
         centre = at(fit.theta, own)
     slopes = np.zeros((len(centre), fit.n_params))
-    for j, step in enumerate(fit.posterior.steps):
+    for j, step in enumerate(fit.marginal.steps):
         if fit.covariance[j, j] != 0:
             theta = fit.theta + step * (np.arange(fit.n_params) == j)
             latents = own if hierarchy.observed.all() else _latents(fit, theta, levels)
@@ -128,10 +131,14 @@ def own_columns(fit: Fitted, names: list[str]) -> dict[str, np.ndarray]:
     """For each fixed effect of the linear predictor, the column that it multiplies."""
     hierarchy = fit.hierarchy
     theta = fit.theta[: len(hierarchy.parameters)]
+    parameters = hierarchy.parameters
     slopes = channel_slopes(hierarchy, theta)[:, hierarchy.predictor]
-    jacobian = dict(
-        zip(hierarchy.parameters.reported, hierarchy.parameters.to_reported.derivatives(theta)[1], strict=True)
-    )
+    reported = parameters.to_reported.derivatives(theta)[1]
+    if parameters.declared:  # in the user's own θ, where each coefficient has its own column
+        back = SmoothMap(parameters.inverse, thetas(len(theta))).derivatives(parameters.as_declared(theta))[1]
+        sizes = np.abs(reported) @ np.abs(back)
+        slopes, reported = slopes @ back, np.where(np.abs(reported @ back) > 1e-12 * sizes, reported @ back, 0)
+    jacobian = dict(zip(parameters.reported, reported, strict=True))
     columns = {}
     for name in names:
         j, *others = np.flatnonzero(jacobian[name]).tolist() or [-1, -1]

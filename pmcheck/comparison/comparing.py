@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcheck import families
+from pmcheck import families, parallel, policy
 from pmcheck.bayes.fit import converged_fit
-from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import bootstrap_p, count_replicates, stream
-from pmcheck.calibration.refits import MAX_FAILED
 from pmcheck.calibration.run import calibrate
 from pmcheck.checks.gradient import Gradient
 from pmcheck.comparison.loo import rank, sampling_options
@@ -24,10 +22,10 @@ from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, DataError, PmcheckError, UnsupportedModelError
 from pmcheck.estimation.contrasts import Weights, estimated, read_contrasts
 from pmcheck.estimation.estimate import with_enough_nodes
+from pmcheck.estimation.families.levels import LevelSearch
+from pmcheck.estimation.families.search import Search
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.fitting import search_for, with_family
-from pmcheck.estimation.one_grouping import LevelSearch
-from pmcheck.estimation.search import Search
 from pmcheck.hierarchy.groupings import own_views
 from pmcheck.hierarchy.mean import fixed_effects
 from pmcheck.hierarchy.normal_form import Hierarchy
@@ -114,7 +112,7 @@ def compare(
         notes.append("REML does not extend to other families, so every row is fitted by maximum likelihood.")
     if normal.estimator == "map":
         notes.append("Log-likelihoods are taken at the posterior mode, so AIC and BIC are only rough.")
-    if normal.hierarchy.structure != "clustered":
+    if normal.hierarchy.clusters.structure != "clustered":
         notes.append("With several groupings a family's likelihood is approximate, and it has no gradient check.")
     fits = {}
     failed = {}
@@ -129,7 +127,7 @@ def compare(
                 continue
             found = calibrate(fit, [Gradient()], n_replicates, seed, True, None, cores, executor, progressbar)
             remarks = [note.removeprefix(f"{family.name}: ") for note in fit.notes if note not in normal.notes]
-            if normal.hierarchy.structure == "clustered":
+            if normal.hierarchy.clusters.structure == "clustered":
                 remarks += [*(f"No gradient check: {why}." for why in found.skipped.values()), *found.notes]
             rows[name] = {"loglik": fit.loglik, "n_params": fit.n_params, "aic": fit.aic, "bic": fit.bic}
             rows[name] |= {"p_gradient": found.p_value, "note": " ".join(remarks)}
@@ -147,7 +145,9 @@ def compare(
         for (name, fit), replicates in zip(others.items(), null.T, strict=True):
             lost = int(np.isnan(replicates).sum())
             statistic = _ratio(fit.estimate.optimum.value, normal.estimate.optimum.value)
-            table.loc[name, "p_lrt"] = bootstrap_p(statistic, replicates, lost * (lost > MAX_FAILED * n_replicates))
+            table.loc[name, "p_lrt"] = bootstrap_p(
+                statistic, replicates, lost * (lost > policy.MAX_FAILED * n_replicates)
+            )
             if lost:
                 outcome = ", so it has no p-value" if lost == n_replicates else ""
                 notes.append(f"{lost} of {n_replicates} refits failed in the likelihood-ratio test of {name}{outcome}.")
@@ -183,7 +183,7 @@ def _for_each_effect(wanted: dict[str, families.Family], hierarchy: Hierarchy) -
     """With several groupings a family changes one effect. One that names none is tried on each in turn."""
     slots = sorted(slot for view in own_views(hierarchy) for slot in view.own_slots)
     effects = [hierarchy.slot_names[slot] for slot in slots]
-    if hierarchy.structure == "clustered" or len(effects) == 1:
+    if hierarchy.clusters.structure == "clustered" or len(effects) == 1:
         return wanted
     found = {}
     for name, family in wanted.items():
@@ -225,10 +225,10 @@ class _Ratios:
         except (ValueError, np.linalg.LinAlgError):  # an extreme draw can leave a distribution's range
             return ratios
         if refit.converged:
-            null = with_enough_nodes(refit.estimate, refit.data)
+            null = with_enough_nodes(refit.estimate)
             for k, search in enumerate(self.searches):
                 try:
-                    optimum = search(null, refit.data, stream(self.seed, 3, r)).optimum
+                    optimum = search(null, stream(self.seed, 3, r)).optimum
                 except (ValueError, np.linalg.LinAlgError):
                     continue
                 ratios[k] = _ratio(optimum.value, null.optimum.value) if optimum.converged else math.nan

@@ -42,7 +42,7 @@ def sampling_options(loo: bool | Mapping[str, Any], normal: Fitted) -> dict[str,
         return None
     if loo is not True and (not isinstance(loo, Mapping) or set(loo) - set(SAMPLING)):
         raise DataError(f"loo must be True, False, or a dictionary with some of {', '.join(SAMPLING)}; not {loo!r}.")
-    if normal.hierarchy.structure == "crossed":
+    if normal.hierarchy.clusters.structure == "crossed":
         names = ", ".join(f"`{name}`" for name in normal.effects)
         raise UnsupportedModelError(f"The effects {names} are crossed, so no cluster can be left out.")
     options = SAMPLING | ({} if loo is True else dict(loo))

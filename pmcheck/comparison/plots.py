@@ -21,9 +21,7 @@ from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import own_views
 from pmcheck.hierarchy.naming import loading_matrix
-from pmcheck.integration.mixed import Mixed
-from pmcheck.integration.posterior import Posterior
-from pmcheck.integration.with_law import WithLaw
+from pmcheck.integration.marginal import MarginalPosterior
 
 if TYPE_CHECKING:
     from pmcheck.comparison.result import Comparison
@@ -61,20 +59,20 @@ def _scale(fit: Fitted, normal: Fitted, column: int) -> tuple[float, np.ndarray]
     The offset keeps the laws in register when a component drags the mean away.
     """
     hierarchy = fit.hierarchy
-    term = hierarchy.columns[column].term
     moved = hierarchy.to_coefficients(fit.theta) - hierarchy.to_coefficients(normal.theta)
-    fixed = (hierarchy.slot < 0) & (hierarchy.channel == hierarchy.channel[term])
-    x = hierarchy.design[:, term]
+    fixed = (hierarchy.slot < 0) & (hierarchy.channel == hierarchy.columns[column].channel)
+    x = hierarchy.columns[column].values
     offset = float(x @ (hierarchy.design[:, fixed] @ moved[fixed]) / (x @ x))
     return offset, loading_matrix(hierarchy, fit.theta)[column]
 
 
 def _predicted(fit: Fitted, normal: Fitted, column: int) -> np.ndarray:
     offset, loading = _scale(fit, normal, column)
-    if fit.hierarchy.structure != "clustered":
-        view = next(view for view in own_views(fit.hierarchy) if fit.hierarchy.columns[column] in view.columns)
-        return offset + np.append(fit.integrator.latent_modes(fit.theta, fit.data), 0.0)[view.latent_of] @ loading
-    means = [part.nodes.expect(part.nodes.z) for part in fit.posterior.parts(20_000)]
+    if fit.hierarchy.clusters.structure != "clustered":
+        slot = max(fit.hierarchy.columns[column].loadings)
+        view = next(view for view in own_views(fit.hierarchy) if slot in view.own_slots)
+        return offset + np.append(fit.likelihood.predicted_latents(fit.theta), 0.0)[view.clusters.latent_of] @ loading
+    means = [part.nodes.expect(part.nodes.z) for part in fit.posterior.pieces()]
     return offset + np.concatenate(means)[fit.data.unit_of] @ loading
 
 
@@ -84,13 +82,13 @@ def _label(normal: Fitted, column: int) -> str:
 
 def _density(fit: Fitted, loading: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The density of `loading @ z` on an even grid."""
-    integrator = fit.integrator
+    family = fit.integrator.family
     sd = max(float(np.linalg.norm(loading)), 1e-9)
-    if not isinstance(integrator, WithLaw) or not loading[integrator.slots].any():
+    if family is None or not loading[family.slots].any():
         return np.exp(-0.5 * (x / sd) ** 2) / sd / math.sqrt(2 * math.pi)
-    if len(integrator.slots) == 1 and not loading[integrator.normal_slots].any():
-        return integrator.law.pdf(fit.theta[integrator.n_own :], x[None] / math.copysign(sd, loading.sum())) / sd
-    draws = integrator.draw_effects(fit.theta, 60_000, np.random.default_rng(0)) @ loading
+    if len(family.slots) == 1 and not loading[family.normal_slots].any():
+        return family.law.pdf(fit.theta[family.n_own :], x[None] / math.copysign(sd, loading.sum())) / sd
+    draws = family.draw_effects(fit.theta, 60_000, np.random.default_rng(0)) @ loading
     step = x[1] - x[0]
     counts = np.histogram(draws, np.r_[x - step / 2, x[-1] + step / 2])[0]
     return ndimage.gaussian_filter1d(counts / len(draws) / step, 5.0)
@@ -98,11 +96,11 @@ def _density(fit: Fitted, loading: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _components(fit: Fitted, loading: np.ndarray) -> tuple[np.ndarray, ...]:
     """The weights, means and standard deviations of `loading @ z` under a mixture."""
-    integrator = fit.integrator
-    assert isinstance(integrator, Mixed)
-    weights, means, roots = integrator.law.components(fit.theta[integrator.n_own :])
-    own = loading[integrator.slots]
-    rest = loading[integrator.normal_slots]
+    family = fit.integrator.family
+    assert family is not None and family.mixture is not None
+    weights, means, roots = family.mixture.components(fit.theta[family.n_own :])
+    own = loading[family.slots]
+    rest = loading[family.normal_slots]
     return weights, means @ own, np.sqrt(((own @ roots) ** 2).sum(axis=1) + rest @ rest)
 
 
@@ -141,7 +139,7 @@ def plot_densities(comparison: Comparison, effect: str | None = None, ax: Axes |
     for k, (name, fit) in enumerate(fits.items()):
         offset, loading = _scale(fit, normal, column)
         colour = f"C{k}"
-        if not isinstance(fit.integrator, Mixed):
+        if not fit.likelihood.mixture:
             ax.plot(x, _density(fit, loading, x - offset), color=colour, label=for_plot(name))
             continue
         density = np.zeros(len(x))
@@ -162,14 +160,13 @@ def plot_densities(comparison: Comparison, effect: str | None = None, ax: Axes |
     return ax
 
 
-def _gradient_of_points(ax: Axes, posterior: Posterior) -> None:
+def _gradient_of_points(ax: Axes, posterior: MarginalPosterior) -> None:
     """The NPMLE's gradient function, which touches 1 at its points and is nowhere higher."""
-    assert isinstance(posterior.integrator, Mixed)
-    points = posterior.integrator.law.components(posterior.theta[posterior.integrator.n_own :]).means
+    assert posterior.likelihood.mixture is not None
+    points = posterior.likelihood.mixture.components(posterior.theta).means
     z = np.linspace(points.min() - 0.5, points.max() + 0.5, 401)
     total = sum(
-        part.sample.count
-        @ np.exp(part.integrator.conditional(posterior.theta, part.sample, z[None, None]).T - part.logliks).T
+        part.sample.count @ np.exp(part.conditional(z[None, None]).T - part.logliks).T
         for part in posterior.parts(20_000)
     )
     ax.plot(z * loading_matrix(posterior.hierarchy, posterior.theta)[0, 0], total / posterior.n_clusters)
@@ -203,11 +200,11 @@ def plot_gradients(comparison: Comparison) -> Figure:
     height = math.ceil(len(fits) / width)
     figure, axes = plt.subplots(height, width, figsize=(4 * width, 3.2 * height), squeeze=False, layout="constrained")
     for ax, (name, fit) in zip(axes.flat, fits.items(), strict=False):
-        integrator = fit.integrator
+        family = fit.integrator.family
         p = comparison.table.loc[name, "p_gradient"]
         try:
-            if single and isinstance(integrator, Mixed) and integrator.law.spread == "none":
-                _gradient_of_points(ax, fit.posterior)
+            if single and family and family.is_discrete:
+                _gradient_of_points(ax, fit.marginal)
             else:
                 plot_gradient(fit, ax)
         except UnsupportedModelError as reason:

@@ -15,7 +15,8 @@ from scipy.sparse import linalg
 
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.naming import covariance
-from pmcheck.hierarchy.normal_form import Column, Effect, Hierarchy, Parameters, thetas
+from pmcheck.hierarchy.normal_form import Clusters, Column, Effect, Hierarchy, Labels
+from pmcheck.hierarchy.parameters import Parameters, thetas
 from pmcheck.kernels.expr import ZERO, Node, evaluate, exp, substitute
 
 Matrix = Any
@@ -61,23 +62,21 @@ def find_components(hierarchy: Hierarchy) -> list[Component]:
     alike: dict[Any, list[Column]] = {}
     for position, column in enumerate(hierarchy.columns):
         slot = max(column.loadings)
-        key = column.name.rstrip("′"), hierarchy.channel[column.term], tuple(column.loadings.values())
+        key = column.name.rstrip("′"), column.channel, tuple(column.loadings.values())
         taken = any(max(member.loadings) == slot for member in alike.get(key, []))
-        alike.setdefault(position if taken or hierarchy.structure == "clustered" else key, []).append(column)
+        alike.setdefault(position if taken or hierarchy.clusters.structure == "clustered" else key, []).append(column)
     found = []
     for columns in alike.values():
         slots = [max(member.loadings) for member in columns]
         effect = next(candidate for candidate in hierarchy.effects if slots[0] in candidate.slots)
-        if hierarchy.structure == "clustered":
+        if hierarchy.clusters.structure == "clustered":
             level = hierarchy.cluster[None]
             n_levels = hierarchy.n_clusters
         else:
-            level = effect.level[(hierarchy.index[:, slots].T - effect.offset).clip(0)]
+            level = effect.level[(hierarchy.clusters.index[:, slots].T - effect.offset).clip(0)]
             n_levels = len(effect.level_labels)
-        design = hierarchy.design[:, [member.term for member in columns]].T
-        found.append(
-            Component(columns[0].name, int(hierarchy.channel[columns[0].term]), columns, level, design, n_levels)
-        )
+        design = np.array([member.values for member in columns])
+        found.append(Component(columns[0].name, columns[0].channel, columns, level, design, n_levels))
     return found
 
 
@@ -220,12 +219,14 @@ class Reduced:
             response_index={k: at[order] for k, at in hierarchy.response_index.items()},
             observed=hierarchy.observed[order],
             source_row=hierarchy.source_row[order],
-            structure="clustered" if clustered else "crossed" if hierarchy.structure == "crossed" else "nested",
-            start=start,
-            cluster_labels=list(map(str, range(len(start) - 1))),
-            index=index,
-            latent_of=index[start[:-1]] if clustered else None,
-            covariates={},
+            clusters=Clusters(
+                "clustered" if clustered else "crossed" if hierarchy.clusters.structure == "crossed" else "nested",
+                start,
+                list(map(str, range(len(start) - 1))),
+                index,
+                index[start[:-1]] if clustered else None,
+            ),
+            labels=Labels(),
             predictor=0,
         )
 
@@ -263,9 +264,9 @@ class NullSimulator:
             cells: dict[tuple[int, int], float] = {}
             for column, level, design in zip(component.columns, component.level, component.design, strict=True):
                 for slot, value in zip(column.loadings, _values([*column.loadings.values()], self.theta), strict=True):
-                    used = (design != 0) & (hierarchy.index[:, slot] >= 0)
+                    used = (design != 0) & (hierarchy.clusters.index[:, slot] >= 0)
                     cells |= dict.fromkeys(
-                        zip(level[used].tolist(), hierarchy.index[used, slot].tolist(), strict=True), value
+                        zip(level[used].tolist(), hierarchy.clusters.index[used, slot].tolist(), strict=True), value
                     )
             where = tuple(np.array(list(cells)).T)
             shape = component.n_levels, hierarchy.n_latents

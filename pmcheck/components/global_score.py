@@ -6,7 +6,6 @@ parameter of the model without effects is a nuisance, a dispersion included.
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,47 +16,11 @@ from pmcheck.components.covariance import Component, Stack, covariance_entries, 
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import RowLaw, channel_slopes, inputs_without_effects
-from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.posterior import scaled_inverse
-from pmcheck.integration.sample import Sample
-from pmcheck.kernels.derivative import derivative, with_derivatives
-from pmcheck.kernels.native import Kernel, compile_kernel
+from pmcheck.kernels.derivative import derivative
+from pmcheck.kernels.symmetric import scaled_inverse
 
 NO_INFORMATION = 1e-6
 """A direction that keeps less than this share of its information, once the other parameters are estimated, has none."""
-
-
-class NoEffects(Integrator):
-    """The likelihood of a hierarchy that has no effects to integrate."""
-
-    cheap_hessian = True
-
-    @functools.cached_property
-    def _kernel(self) -> Kernel:
-        hierarchy = self.hierarchy
-        return compile_kernel(
-            tuple(with_derivatives(hierarchy.tail, hierarchy.channels)),
-            (),
-            (*hierarchy.channels, *hierarchy.data_variables),
-        )
-
-    def logliks(self, theta: np.ndarray, sample: Sample) -> np.ndarray:
-        values = self._kernel.over(inputs_without_effects(self.hierarchy, theta, sample.data))[0]
-        return sample.sum_rows(np.nan_to_num(values, nan=-np.inf, neginf=-np.inf))
-
-    def total(self, theta: np.ndarray, sample: Sample, hessian: bool) -> tuple[float, np.ndarray, np.ndarray | None]:
-        hierarchy = self.hierarchy
-        out = self._kernel.over(inputs_without_effects(hierarchy, theta, sample.data))
-        _, jacobian, curvature = hierarchy.to_coefficients.derivatives(theta)
-        score = np.einsum("tr,rt->t", out[1 + hierarchy.channel], hierarchy.design)
-        second = np.zeros((len(score),) * 2)
-        for values, c, d in zip(out[1 + hierarchy.n_channels :], *np.tril_indices(hierarchy.n_channels), strict=True):
-            block = weighted_product(
-                hierarchy.design[:, hierarchy.channel == c], values, hierarchy.design[:, hierarchy.channel == d]
-            )
-            second[np.ix_(hierarchy.channel == c, hierarchy.channel == d)] = block
-            second[np.ix_(hierarchy.channel == d, hierarchy.channel == c)] = block.T
-        return float(out[0].sum()), score @ jacobian, jacobian.T @ second @ jacobian + curvature.T @ score
 
 
 @dataclass(frozen=True, eq=False)

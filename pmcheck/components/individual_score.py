@@ -14,8 +14,9 @@ from pmcheck.components.covariance import Component, Matrix, Reduced, Stack, tra
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.rows import RowLaw, channel_slopes, inputs_without_effects
-from pmcheck.integration.posterior import Posterior, scaled_inverse
+from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.derivative import derivative
+from pmcheck.kernels.symmetric import scaled_inverse
 
 MAX_DENSE = 8000
 """The most levels in a block that is inverted whole, which then takes half a gigabyte."""

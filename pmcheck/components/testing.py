@@ -12,27 +12,29 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pmcheck.calibration import parallel
+from pmcheck import parallel, policy
 from pmcheck.calibration.bootstrap import MAX_REPLICATES, bootstrap_p, stream
-from pmcheck.calibration.refits import MAX_FAILED
 from pmcheck.calibration.run import COLUMNS
 from pmcheck.components.covariance import Component, NullSimulator, Reduced, find_components
-from pmcheck.components.global_score import GlobalScore, NoEffects
+from pmcheck.components.global_score import GlobalScore
 from pmcheck.components.individual_score import Approximate, all_in_predictor, exact_score
 from pmcheck.components.result import VarianceComponents
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError, NotApplicable, UnsupportedModelError
-from pmcheck.estimation.climbing import best_of_starts, climb
+from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.estimate import estimate
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.objective import Objective
-from pmcheck.graph.read import read_model
+from pmcheck.estimation.starts import best_of_starts
+from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import RowLaw
 from pmcheck.inputs.models import resolve_model
 from pmcheck.integration.choose import choose_integrator
-from pmcheck.integration.posterior import Posterior
+from pmcheck.integration.likelihood import MarginalLikelihood
+from pmcheck.integration.marginal import MarginalPosterior
 from pmcheck.integration.sample import Sample
+from pmcheck.integration.without_effects import without_effects
 
 GLOBAL = ("global", "global_corrected")
 INFORMATION_DRAWS = 1000
@@ -49,7 +51,7 @@ def _every_cluster(hierarchy: Hierarchy, y: np.ndarray) -> Sample:
     return Sample(
         y[None],
         np.arange(len(hierarchy.design)),
-        hierarchy.start,
+        hierarchy.clusters.start,
         hierarchy.design,
         hierarchy.data_for(y),
         np.ones(len(units)),
@@ -68,12 +70,12 @@ class _Null:
         null = self.reduced.hierarchy
         sample = _every_cluster(null, y)
         if kept:
-            found = estimate(choose_integrator(null), sample, "ml")
+            found = estimate(Objective(choose_integrator(null).on(sample), "ml"))
             self.objective = found.objective
             self.restart = found.restart
             self.theta = found.optimum.theta if found.optimum.converged else None
         else:
-            self.objective = Objective(NoEffects(null), "ml")
+            self.objective = Objective(without_effects(null).on(sample), "ml")
             self.restart = null.parameters.start
             self.theta = self.refit(y)
             self.restart = self.restart if self.theta is None else self.theta
@@ -83,12 +85,15 @@ class _Null:
             None if hierarchy.unsimulable else NullSimulator(hierarchy, components, self.reduced, self.theta)
         )
 
+    def likelihood(self, y: np.ndarray) -> MarginalLikelihood:
+        return self.objective.likelihood.integrator.on(_every_cluster(self.reduced.hierarchy, y))
+
     def refit(self, y: np.ndarray) -> np.ndarray | None:
         if not len(self.restart):
             return self.restart
-        sample = _every_cluster(self.reduced.hierarchy, y)
-        optimum = climb(self.objective, sample, self.restart)
-        optimum = optimum if optimum.converged else best_of_starts(self.objective, sample)
+        objective = self.objective.of(self.likelihood(y))
+        optimum = climb(objective, self.restart)
+        optimum = optimum if optimum.converged else best_of_starts(objective.afresh())[1]
         return optimum.theta if optimum.converged else None
 
 
@@ -162,7 +167,7 @@ class _Exact(_Statistics):
     def __init__(self, null: _Null, tested: Component, rng: np.random.Generator) -> None:
         self.null = null
         self.tested = tested
-        if null.reduced.hierarchy.structure != "clustered" or not null.objective.integrator.cheap_hessian:
+        if null.reduced.hierarchy.clusters.structure != "clustered" or not null.objective.likelihood.cheap_hessian:
             raise NotApplicable("the exact score needs quadrature over the other effects; leave out exact=True")
         if null.simulate is None:
             raise NotApplicable("the exact score's variance needs simulated data")
@@ -173,7 +178,7 @@ class _Exact(_Statistics):
             progress.tick()
             posterior = self._posterior(null.theta, null.simulate(rng))
             scores.append(exact_score(posterior, null.reduced, tested))
-            nuisance.append(posterior.integrator.total(posterior.theta, posterior.sample, False)[1])
+            nuisance.append(posterior.likelihood.total(posterior.theta, False)[1])
         self.sizes = np.linalg.norm(nuisance, axis=0) + 1e-300
         self.regression = np.linalg.lstsq(nuisance / self.sizes, np.array(scores))[0]
         residuals = scores - nuisance / self.sizes @ self.regression
@@ -183,8 +188,8 @@ class _Exact(_Statistics):
     def p_values(self, statistic: float, df: float) -> tuple[float, float]:
         return _skewed_tail(statistic, 8 / max(self.skewness, 1e-3) ** 2), float(special.ndtr(-statistic))
 
-    def _posterior(self, theta: np.ndarray, y: np.ndarray) -> Posterior:
-        return Posterior(self.null.objective.integrator, theta, _every_cluster(self.null.reduced.hierarchy, y))
+    def _posterior(self, theta: np.ndarray, y: np.ndarray) -> MarginalPosterior:
+        return MarginalPosterior(self.null.likelihood(y), theta)
 
     def measure(self, theta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.array([exact_score(self._posterior(theta, y), self.null.reduced, self.tested) / self.sd, math.inf])
@@ -375,7 +380,7 @@ def variance_components(
             p_value, published = test.p_values(statistic, df)
             if n_replicates:
                 failed = int(replicates[name].isna().sum())
-                extreme = failed if failed > MAX_FAILED * n_replicates else 0
+                extreme = failed if failed > policy.MAX_FAILED * n_replicates else 0
                 p_value = bootstrap_p(statistic, replicates[name].to_numpy(), extreme)
                 if failed:
                     counted = "count as more extreme than the data" if extreme else "are left out"

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmcheck.hierarchy.groupings import Levels, groupings, reordered
-from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.normal_form import Clusters, Hierarchy, Labels
 from pmcheck.integration.integrator import Integrator
 
 MAX_SLOTS = 3
@@ -34,10 +34,10 @@ def _can_stay(integrator: Integrator, grouping: Levels) -> bool:
     """Whether each level has one short vector of normal effects, which no other level's rows share."""
     hierarchy = integrator.hierarchy
     slots = _slots(grouping)
-    if set(slots) & set(integrator.slots) or not all(effect.normal for effect in grouping.effects):
+    if set(slots) & set(integrator.changed_slots) or not all(effect.normal for effect in grouping.effects):
         return False
     levels = grouping.of_row[hierarchy.observed]
-    latents = hierarchy.index[hierarchy.observed][:, slots]
+    latents = hierarchy.clusters.index[hierarchy.observed][:, slots]
     places = (levels[:, None] * len(slots) + np.arange(len(slots)))[latents >= 0]
     latents = latents[latents >= 0]
     one_to_one = (
@@ -73,17 +73,11 @@ class Conditioned:
         latent_of = np.arange((cluster[-1] + 1) * width).reshape(-1, width)
         places = np.full(hierarchy.n_slots + 1, -1)
         places[slots] = np.arange(len(slots))
-        bare = dataclasses.replace(hierarchy, covariates={}, omitted={}, mean_columns={})
-        clustered = dataclasses.replace(
-            reordered(bare, rows, cluster, []),
-            structure="clustered",
-            slot=places[hierarchy.slot],
-            index=latent_of[cluster],
-            latent_of=latent_of,
-            columns=(),
-        )
+        moved = reordered(dataclasses.replace(hierarchy, columns=(), labels=Labels()), rows, cluster, [])
+        clusters = Clusters("clustered", moved.clusters.start, [], latent_of[cluster], latent_of)
+        clustered = dataclasses.replace(moved, slot=places[hierarchy.slot], clusters=clusters)
         drawn = (hierarchy.slot >= 0) & (clustered.slot < 0)
-        return cls(clustered, np.where(drawn, hierarchy.index[rows][:, hierarchy.slot], -1))
+        return cls(clustered, np.where(drawn, hierarchy.clusters.index[rows][:, hierarchy.slot], -1))
 
     def given(self, z: np.ndarray) -> Hierarchy:
         return dataclasses.replace(self.hierarchy, design=self.hierarchy.design * np.r_[z, 1.0][self.latents])

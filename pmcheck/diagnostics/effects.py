@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
+from pmcheck import parallel
 from pmcheck.bayes.draws import draw_all_latents, draw_effects, spread_out
-from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import Replicate, stream
 from pmcheck.causes.by_grouping import seen_by_name
 from pmcheck.checks.base import informed_slots, require_clusters
@@ -20,8 +20,6 @@ from pmcheck.errors import ConvergenceError, DataError, NotApplicable, Unsupport
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.families.base import require_whole
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.integration.regrouped import Regrouped
-from pmcheck.integration.with_law import WithLaw
 
 DRAWS = 30
 """Posterior draws in each curve. The data and the replicates have the same number, so the envelope stays valid."""
@@ -38,15 +36,15 @@ def _scores(
 ) -> np.ndarray:
     """(n, levels): posterior draws of one effect at θ, on the scale where its law is standard normal."""
     integrator = fit.integrator
-    if view.view is None:
-        z = draw_effects(integrator, theta, fit.data, rng, n)
-        return integrator.normal_scores(theta, fit.data, z.swapaxes(1, 2))[:, place]
-    assert view.latent_of is not None
+    if view.clusters.view is None:
+        z = draw_effects(fit.likelihood, theta, rng, n)
+        return integrator.normal_scores(theta, z.swapaxes(1, 2))[:, place]
+    assert view.clusters.latent_of is not None
     slot = view.own_slots[place]
-    latents = view.latent_of[view.latent_of[:, slot] >= 0, slot]
-    z = np.array([draw_all_latents(integrator, theta, fit.data, rng)[latents] for _ in range(n)])
-    if isinstance(integrator, WithLaw) and slot in integrator.slots:
-        return integrator.law.normal_scores(theta[integrator.n_own :], z[None])[0]
+    latents = view.clusters.latent_of[view.clusters.latent_of[:, slot] >= 0, slot]
+    z = np.array([draw_all_latents(fit.likelihood, theta, rng)[latents] for _ in range(n)])
+    if (family := integrator.family) and slot in family.slots:
+        return family.law.normal_scores(theta[family.n_own :], z[None])[0]
     return z
 
 
@@ -139,17 +137,17 @@ def plot_effects_qq(
     if not fit.converged:
         raise ConvergenceError("The fit did not converge, so there is no Q-Q plot.")
     hierarchy = fit.hierarchy
-    if grouping is None and hierarchy.structure != "clustered":
+    if grouping is None and hierarchy.clusters.structure != "clustered":
         named = [name for name in hierarchy.slot_names if name == effect or name.endswith(f"[{effect}]")]
-        is_top = hierarchy.structure == "nested" and fit.re_family == "normal"
+        is_top = hierarchy.clusters.structure == "nested" and fit.re_family == "normal"
         grouping = next(iter(named), hierarchy.grouping if is_top else None)
     seen = seen_by_name(fit, grouping)
     view = seen.hierarchy
     try:
         require_clusters(seen)
         informed = informed_slots(seen)
-        if isinstance(seen.posterior, Regrouped):
-            seen.posterior.require_normal()
+        if seen.view:
+            fit.marginal.by_levels(seen.view).require_normal()
         if fit.hierarchy.unsimulable:
             raise NotApplicable(fit.hierarchy.unsimulable)
     except NotApplicable as reason:
@@ -159,8 +157,8 @@ def plot_effects_qq(
     if place is None:
         raise DataError(f"effect must be one of: {', '.join(names.values())}.")
     n_clusters = fit.n_clusters
-    if view.view is not None and view.latent_of is not None:
-        n_clusters = int((view.latent_of[:, view.own_slots[place]] >= 0).sum())
+    if view.clusters.view is not None and view.clusters.latent_of is not None:
+        n_clusters = int((view.clusters.latent_of[:, view.own_slots[place]] >= 0).sum())
     ranks = np.arange(n_clusters)
     if n_clusters > MAX_POINTS:
         ranks = np.unique(

@@ -51,7 +51,7 @@ def plot_gradient(fit_or_report: Any, ax: Axes | None = None, *, grouping: str |
     if not isinstance(fit, Fitted):
         raise DataError("plot_gradient takes the result of pmcheck.fit or of pmcheck.check.")
     envelope = getattr(fit_or_report, "details", {}).get("gradient", {}).get("envelope")
-    is_top = grouping is None and fit.hierarchy.structure == "nested" and fit.re_family == "normal"
+    is_top = grouping is None and fit.hierarchy.clusters.structure == "nested" and fit.re_family == "normal"
     seen = fit if is_top else seen_by_name(fit, grouping)
     names = seen.posterior.effect_names
     try:

@@ -19,7 +19,7 @@ from pmcheck.display.axes import given_or_new
 from pmcheck.errors import ConvergenceWarning, DataError, DataWarning, NotApplicable, UnsupportedModelError
 from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
-from pmcheck.integration.posterior import scaled_inverse
+from pmcheck.kernels.symmetric import scaled_inverse
 
 MIN_CLUSTERS = 3
 MIN_KEPT = 0.2
@@ -37,12 +37,12 @@ OWN_COLUMNS = ("cooks_distance", "p_value", "p_largest", "refitted")
 def _stepped(fit: Fitted) -> np.ndarray:
     """(units, p): θ after one Newton step without one cluster of each unit."""
     # Under REML each cluster takes its share of the restriction with it.
-    share = fit.data.mean(fit.posterior.unconstrained_scores) if fit.estimator == "reml" else 0
+    share = fit.data.mean(fit.marginal.unconstrained_scores) if fit.estimator == "reml" else 0
     scale = np.sqrt(fit.covariance.diagonal().clip(0))
     values, vectors = np.linalg.eigh(fit.covariance / np.outer(*[np.where(scale > 0, scale, 1)] * 2))
     root = scale[:, None] * vectors * np.sqrt(values.clip(0))
     pieces = []
-    for _, (_, scores, hessians) in fit.posterior.derivatives_in_pieces():
+    for _, (_, scores, hessians) in fit.marginal.derivatives_in_pieces():
         kept, axes = np.linalg.eigh(np.eye(len(root)) + root.T @ hessians @ root)
         along = (((scores - share) @ root)[:, None] @ axes)[:, 0] / kept.clip(MIN_KEPT)
         pieces.append(-(axes @ along[:, :, None])[:, :, 0] @ root.T)
@@ -53,7 +53,7 @@ def _stepped(fit: Fitted) -> np.ndarray:
 
 def _distances(fit: Fitted, thetas: np.ndarray) -> np.ndarray:
     """In variances and covariances, where a move to the edge is of finite length."""
-    view = fit.parameters.to_canonical
+    view = fit.parameters.to_natural
     centre, jacobian, _ = view.derivatives(fit.theta)
     moves = np.array([view(theta) for theta in thetas]) - centre
     precision = scaled_inverse(jacobian @ fit.covariance @ jacobian.T)
@@ -65,10 +65,10 @@ def _one_step_distances(fit: Fitted) -> np.ndarray:
 
 
 def _without(fit: Fitted, cluster: int, start: np.ndarray) -> np.ndarray | None:
-    sample = fit.integrator.sampler(fit.responses, np.delete(np.arange(fit.n_clusters), cluster))
+    likelihood = fit.integrator.given(fit.responses, np.delete(np.arange(fit.n_clusters), cluster))
     for theta in (fit.estimate.restart,) if fit.estimate.boundary else (start, fit.theta):
         with np.errstate(all="ignore"):
-            optimum = climb(fit.estimate.objective, sample, theta)
+            optimum = climb(fit.estimate.objective.of(likelihood), theta)
         if optimum.converged:
             return optimum.theta
     return None
@@ -86,7 +86,7 @@ def _p_values(fit: Fitted, distances: np.ndarray, bootstrap: int, seed: int) -> 
     done = 0
     with progress.progress_bar("Refits", bootstrap) as advance:
         for stream in np.random.SeedSequence(seed).spawn(bootstrap):
-            y = fit.posterior.simulate(np.random.default_rng(stream))
+            y = fit.marginal.simulate(np.random.default_rng(stream))
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 other = fit.refit_flat(y)
                 if other.converged and np.isfinite(simulated := _one_step_distances(other)).all():
@@ -175,7 +175,7 @@ def influence(
     columns = dict(zip(OWN_COLUMNS, [_distances(fit, thetas)[unit_of], *p_values, refitted[unit_of]], strict=True))
     for name, move in zip(fit.params.index, moves[unit_of].T, strict=True):
         columns[f"{name} (move)" if name in OWN_COLUMNS else name] = move
-    return pd.DataFrame(columns, index=pd.Index(fit.hierarchy.cluster_labels, name="cluster"))
+    return pd.DataFrame(columns, index=pd.Index(fit.hierarchy.clusters.labels, name="cluster"))
 
 
 def plot_influence(fit: Any, ax: Axes | None = None, *, random_seed: RandomSeed = 0, progressbar: bool = True) -> Axes:

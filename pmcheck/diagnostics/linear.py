@@ -15,10 +15,11 @@ from pmcheck.checks.base import require_clusters
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.normal_form import Hierarchy, thetas
+from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.parameters import thetas
 from pmcheck.hierarchy.rows import RowLaw, channel_slopes, inputs_without_effects, response_index
-from pmcheck.integration.posterior import scaled_inverse
 from pmcheck.kernels.native import SmoothMap
+from pmcheck.kernels.symmetric import scaled_inverse
 
 MAX_CLUSTER_ROWS = 4000
 """A cluster needs several dense matrices of rows × rows, and at this size each takes 128 MB."""
@@ -63,7 +64,7 @@ def _mean_and_variance(hierarchy: Hierarchy, theta: np.ndarray) -> tuple[np.ndar
 
 def _blocks(hierarchy: Hierarchy, theta: np.ndarray, slope: np.ndarray, variance: np.ndarray) -> Iterator[_Blocks]:
     theta = theta[: len(hierarchy.parameters)]
-    sizes = np.diff(hierarchy.start)
+    sizes = np.diff(hierarchy.clusters.start)
     if sizes.max() > MAX_CLUSTER_ROWS:
         raise NotApplicable(f"a cluster has {sizes.max():,} rows, and the limit is {MAX_CLUSTER_ROWS:,}")
     by_slot = hierarchy.to_coefficients(theta)[:, None] * (hierarchy.slot[:, None] == np.arange(hierarchy.n_slots))
@@ -71,7 +72,7 @@ def _blocks(hierarchy: Hierarchy, theta: np.ndarray, slope: np.ndarray, variance
         alike = np.flatnonzero(sizes == size)
         for clusters in np.array_split(alike, min(len(alike), 1 + len(alike) * size * size // MAX_CELLS)):
             progress.tick()
-            rows = hierarchy.start[clusters, None] + np.arange(size)
+            rows = hierarchy.clusters.start[clusters, None] + np.arange(size)
             if hierarchy.correlation is None:
                 errors = variance[rows][:, :, None] * np.eye(size)
             else:
@@ -82,7 +83,7 @@ def _blocks(hierarchy: Hierarchy, theta: np.ndarray, slope: np.ndarray, variance
                 np.put_along_axis(errors, places, values[hierarchy.correlation.entry[rows]], axis=2)
                 errors = errors[:, :, :size]
             loading = slope[rows][:, :, None] * (hierarchy.design[rows] @ by_slot)
-            index = hierarchy.index[rows]
+            index = hierarchy.clusters.index[rows]
             marginal = errors.copy()
             for slot, other in np.ndindex(hierarchy.n_slots, hierarchy.n_slots):
                 shared = index[:, :, None, slot] == index[:, None, :, other]
@@ -113,7 +114,7 @@ def innovations(hierarchy: Hierarchy, theta: np.ndarray, y: np.ndarray) -> np.nd
     return errors
 
 
-class Linear(NamedTuple):
+class LinearMixedModel(NamedTuple):
     """Columns for the hierarchy's rows, and for its clusters."""
 
     rows: dict[str, np.ndarray]
@@ -121,7 +122,7 @@ class Linear(NamedTuple):
     fence: float
 
 
-def linear_residuals(fit: Fitted) -> Linear:
+def linear_residuals(fit: Fitted) -> LinearMixedModel:
     require_clusters(fit, 2)
     hierarchy = fit.hierarchy
     index = response_index(fit.hierarchy)
@@ -172,4 +173,4 @@ def linear_residuals(fit: Fitted) -> Linear:
         "outlying": distance > special.chdtri(df.clip(1), 1 - LEVEL),
         "poor_covariance": lesaffre_verbeke > fence,
     }
-    return Linear(rows, clusters, fence)
+    return LinearMixedModel(rows, clusters, fence)

@@ -32,7 +32,7 @@ def times(hierarchy: Hierarchy, time: Any) -> tuple[np.ndarray, str]:
     """A number for each observed row, and what to call it."""
     time = most_within(hierarchy) if time is None else time
     if time is None:
-        return (np.arange(len(hierarchy.cluster)) - hierarchy.start[hierarchy.cluster] + 1.0)[
+        return (np.arange(len(hierarchy.cluster)) - hierarchy.clusters.start[hierarchy.cluster] + 1.0)[
             hierarchy.observed
         ], "row within cluster"
     values = row_values(hierarchy, time, "time")
@@ -43,10 +43,14 @@ def times(hierarchy: Hierarchy, time: Any) -> tuple[np.ndarray, str]:
 
 def _groups(hierarchy: Hierarchy, group: Any) -> pd.Series:
     if group is None:
-        few = (c.name for c in hierarchy.covariates.values() if not c.within and len(np.unique(c.values)) <= 4)
+        few = (c.name for c in hierarchy.labels.covariates.values() if not c.within and len(np.unique(c.values)) <= 4)
         group = next(few, False)
     values = pd.Series(np.zeros(hierarchy.observed.sum())) if group is False else row_values(hierarchy, group, "group")
-    if isinstance(group, str) and group in hierarchy.covariates and (levels := hierarchy.covariates[group].levels):
+    if (
+        isinstance(group, str)
+        and group in hierarchy.labels.covariates
+        and (levels := hierarchy.labels.covariates[group].levels)
+    ):
         values = values.map(dict(enumerate(levels)))
     if values.nunique() > MAX_GROUPS:
         raise DataError(f"group has {values.nunique()} different values, and the plot can show {MAX_GROUPS}.")
@@ -67,7 +71,7 @@ def marginal_means(fit: Fitted, time: np.ndarray, group: pd.Series, seed: int) -
     cell = cells.ngroup().to_numpy()
     sizes = cells.size().to_numpy()
     draws = int(np.clip(math.ceil(5_000_000 / len(index)), 200, 2000))
-    means = np.array([np.bincount(cell, posterior.simulate(rng)[index]) for _ in progress.ticking(range(draws))])
+    means = np.array([np.bincount(cell, posterior.whole.simulate(rng)[index]) for _ in progress.ticking(range(draws))])
     table["fitted"] = means.mean(axis=0) / sizes
     table["lower"], table["upper"] = np.quantile(means, [0.025, 0.975], axis=0) / sizes
     return table

@@ -68,8 +68,8 @@ class Predictive:
         self.y = y[hierarchy.source_row[self.rows]]
         self.support = support_of(hierarchy, theta)
         self.cluster = hierarchy.cluster[self.rows]
-        self.n_earlier = self.rows - hierarchy.start[self.cluster]
-        self.n_laws = (np.diff(hierarchy.start) - np.bincount(self.cluster, minlength=hierarchy.n_clusters))[
+        self.n_earlier = self.rows - hierarchy.clusters.start[self.cluster]
+        self.n_laws = (np.diff(hierarchy.clusters.start) - np.bincount(self.cluster, minlength=hierarchy.n_clusters))[
             self.cluster
         ]
         """The rows of the effects' densities, which end each cluster."""
@@ -85,9 +85,9 @@ class Predictive:
         kept = self.n_earlier[rows] + 1
         sizes = kept + self.n_laws[rows]
         start = np.r_[0, np.cumsum(sizes)]
-        source = np.arange(start[-1]) + np.repeat(hierarchy.start[cluster] - start[:-1], sizes)
+        source = np.arange(start[-1]) + np.repeat(hierarchy.clusters.start[cluster] - start[:-1], sizes)
         if self.n_laws.any():
-            skipped = hierarchy.start[cluster + 1] - hierarchy.start[cluster] - sizes
+            skipped = hierarchy.clusters.start[cluster + 1] - hierarchy.clusters.start[cluster] - sizes
             source += np.repeat(skipped, sizes) * (source > np.repeat(self.rows[rows], sizes))
         data = self.data.take(source, axis=0)
         last = start[:-1] + kept - 1
@@ -99,13 +99,13 @@ class Predictive:
     def _logliks(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
         logliks = np.empty(len(rows))
         hierarchy = self.integrator.hierarchy
-        points = (self.integrator.nodes or 1) ** hierarchy.n_slots
+        points = (self.integrator.rule.nodes or 1) ** hierarchy.n_slots
         at_once = MAX_ROWS // max(1, max(points, hierarchy.design.shape[1]) // 20)
         pieces = np.cumsum(self.n_earlier[rows] + 1) // max(at_once, 1)
         edges = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
         for a, b in progress.ticking(itertools.pairwise(edges)):
             with np.errstate(all="ignore"):
-                logliks[a:b] = self.integrator.logliks(self.theta, self._shortened(rows[a:b], y[a:b]))
+                logliks[a:b] = self.integrator.on(self._shortened(rows[a:b], y[a:b])).logliks(self.theta)
         return np.where(logliks < np.inf, logliks, -np.inf)
 
     def _mass(self, rows: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -187,7 +187,7 @@ class Predictive:
         at_end = ~few_values & ~room.all(axis=0)  # all the rest then lies on one side
         sides = self._sides(counted, room & ~at_end, 1.0)
         astray = ~at_end & ~(np.abs(counted + sides.sum(axis=0) - 1) < ACCURATE)
-        if astray.any() and self.integrator.accurate:
+        if astray.any() and self.integrator.rule.accurate:
             sides[:, astray] = self._sides(counted, room & astray, SLOW_GROWTH)[:, astray]
         rest = 1 - counted - sides.sum(axis=0)
         if (~at_end & ~(np.abs(rest) < ROUGH)).sum() > MAX_ROUGH * (~at_end).sum():

@@ -40,7 +40,9 @@ def _given(found: Residuals, given: Any) -> pd.Series:
     n_cells = sum(observed.place.size for observed in hierarchy.simulator.observed)
     # A model that was written by hand has forgotten its table's index, and its rows' numbers are not those labels.
     only_numbered = (
-        hierarchy.formula is None and len(values) == n_cells and index.equals(pd.Index(hierarchy.simulator.positions))
+        hierarchy.labels.formula is None
+        and len(values) == n_cells
+        and index.equals(pd.Index(hierarchy.simulator.positions))
     )
     if isinstance(given, pd.Series) and not only_numbered and given.index.is_unique and index.isin(given.index).all():
         values = values.loc[index]
@@ -62,7 +64,7 @@ def _axis(found: Residuals, against: Any) -> pd.Series:
         values = values.rename("x") if values.name is None else values
         numeric = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
         return values.astype(float if numeric else "category")
-    if against not in hierarchy.covariates:
+    if against not in hierarchy.labels.covariates:
         if against == "fitted":
             name = "fitted_marginal" if "fitted_marginal" in found.rows else "predictor"
             label = "linear predictor" if name == "predictor" else "fitted mean"
@@ -75,11 +77,11 @@ def _axis(found: Residuals, against: Any) -> pd.Series:
         if against == "cluster":
             return pd.Series(pd.Categorical(found.rows["cluster"], found.clusters.index.unique()), name="cluster")
         if view := view_named(hierarchy, against):
-            labels = np.array(view.cluster_labels, dtype=object)[view.in_users_order(view.cluster)]
-            return pd.Series(pd.Categorical(labels, list(dict.fromkeys(view.cluster_labels))), name=against)
-        if against not in hierarchy.mean_columns:
+            labels = np.array(view.clusters.labels, dtype=object)[view.in_users_order(view.cluster)]
+            return pd.Series(pd.Categorical(labels, list(dict.fromkeys(view.clusters.labels))), name=against)
+        if against not in hierarchy.labels.mean_columns:
             groupings = [view.grouping for view in own_views(hierarchy)]
-            known = dict.fromkeys(["fitted", "normal", "time", "cluster", *hierarchy.covariates, *groupings])
+            known = dict.fromkeys(["fitted", "normal", "time", "cluster", *hierarchy.labels.covariates, *groupings])
             raise DataError(f"against cannot be {against!r}. Choose from {', '.join(known)}, or pass the values.")
     covariate = covariate_named(hierarchy, against, "against")
     codes = hierarchy.in_users_order(covariate.values)
@@ -169,7 +171,7 @@ def _draw_qq(ax: Axes, found: Residuals, rows: np.ndarray) -> Band:
 def draw(ax: Axes, found: Residuals, against: Any, variable: str | None = None) -> Band:
     rows = _rows_of(found, variable)
     hierarchy = found.source.hierarchy
-    word = against if isinstance(against, str) and against not in hierarchy.covariates else None
+    word = against if isinstance(against, str) and against not in hierarchy.labels.covariates else None
     if word == "normal":
         return _draw_qq(ax, found, rows)
     axis = _axis(found, against).iloc[rows]

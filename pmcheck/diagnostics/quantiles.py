@@ -16,9 +16,9 @@ from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.integration.choose import laplace_integrator, quadrature_integrator
 from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.laplace import Laplace
-from pmcheck.integration.quadrature import FewNodes, Quadrature
+from pmcheck.integration.likelihood import MarginalLikelihood
 
 NODES = {1: 16, 2: 8, 3: 6}
 """The fewest for each of so many effects. A cluster's first rows need more than the whole cluster may."""
@@ -36,15 +36,15 @@ STREAM = 7_919
 
 def _with_enough_nodes(integrator: Integrator) -> Integrator:
     hierarchy = integrator.hierarchy
-    if type(integrator) not in (Quadrature, FewNodes, Laplace) or hierarchy.n_slots not in NODES:
+    if integrator.family or hierarchy.correlation or hierarchy.kinked or hierarchy.n_slots not in NODES:
         return integrator
-    return Quadrature(hierarchy, max(integrator.nodes or 0, NODES[hierarchy.n_slots]))
+    return quadrature_integrator(hierarchy, max(integrator.rule.nodes or 0, NODES[hierarchy.n_slots]))
 
 
 def _scores(integrator: Integrator, theta: np.ndarray, y: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     """The normal score of each response given its cluster's earlier rows, in the order of `y`."""
     hierarchy = integrator.hierarchy
-    if integrator.family == "normal":
+    if integrator.family is None:
         with contextlib.suppress(NotApplicable):
             return hierarchy.in_users_order(innovations(hierarchy, theta, y))
     hierarchy.require_rows()
@@ -103,7 +103,7 @@ class Sequential:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional(Sequential):
+class GivenEffects(Sequential):
     """The same within one grouping, given a draw of the other effects."""
 
     noise: np.ndarray
@@ -114,7 +114,7 @@ class Conditional(Sequential):
     kind = "conditional"
 
     @classmethod
-    def of(cls, fit: Fitted, uniform: np.ndarray, rng: np.random.Generator) -> Conditional:
+    def of(cls, fit: Fitted, uniform: np.ndarray, rng: np.random.Generator) -> GivenEffects:
         hierarchy = fit.hierarchy
         hierarchy.require_rows()
         grouping = finest_grouping(fit.integrator)
@@ -132,16 +132,18 @@ class Conditional(Sequential):
         )
 
     @functools.cached_property
-    def _laplace(self) -> Laplace:
-        return self.fit.integrator if isinstance(self.fit.integrator, Laplace) else Laplace(self.fit.hierarchy)
+    def _joint(self) -> MarginalLikelihood:
+        integrator = self.fit.integrator if self.fit.likelihood.laplace else laplace_integrator(self.fit.hierarchy)
+        return integrator.on(integrator.samples.unmerged(self.fit.data.y))
 
     def at(self, theta: np.ndarray) -> np.ndarray:
         y = self.fit.responses
-        z = self._laplace.posterior_latents(theta, self._laplace.sampler.unmerged(y[None]), self.noise)
+        assert self._joint.posterior_latents is not None
+        z = self._joint.posterior_latents(theta, self.noise)
         if not np.isfinite(z).all():
             raise NotApplicable("the effects have no mode around which to draw them")
         hierarchy = self.conditioned.given(z)
-        integrator = Quadrature(hierarchy, NODES.get(hierarchy.n_slots) if self.within else 1)
+        integrator = quadrature_integrator(hierarchy, NODES.get(hierarchy.n_slots) if self.within else 1)
         return _scores(integrator, theta[: len(hierarchy.parameters)], y, self.uniform)
 
 
@@ -165,7 +167,7 @@ class Marginal:
         y = np.tile(fit.responses, (count + 1, 1))
         with progress.progress_bar("Simulating", count) as advance:
             for k in range(count):
-                y[k + 1] = fit.posterior.simulate(rng)
+                y[k + 1] = fit.marginal.simulate(rng)
                 advance(1)
         means = y[1:].mean(axis=0)
         for part in progress.ticking(np.array_split(y, 1 + y.size // MAX_SIMULATED, axis=1)):
@@ -195,12 +197,14 @@ def _can_follow_clusters(fit: Fitted) -> bool:
     normal = fit.re_family == "normal"
     if hierarchy.correlation is not None:
         return True
-    if hierarchy.structure != "crossed" and normal:
+    if hierarchy.clusters.structure != "crossed" and normal:
         with contextlib.suppress(NotApplicable):
             innovations(hierarchy, fit.theta, fit.responses)
             return True
     drawable = normal and not hierarchy.kinked
-    return hierarchy.structure == "clustered" and not (drawable and too_long(np.diff(hierarchy.start)))
+    return hierarchy.clusters.structure == "clustered" and not (
+        drawable and too_long(np.diff(hierarchy.clusters.start))
+    )
 
 
 def quantiles_of(fit: Fitted, marginal: bool, seed: int) -> Quantiles:
@@ -211,7 +215,7 @@ def quantiles_of(fit: Fitted, marginal: bool, seed: int) -> Quantiles:
         return Marginal.of(fit, rng, "the general route has no density for single rows")
     uniform = rng.random(len(fit.responses))
     try:
-        found = Sequential(fit, uniform) if _can_follow_clusters(fit) else Conditional.of(fit, uniform, rng)
+        found = Sequential(fit, uniform) if _can_follow_clusters(fit) else GivenEffects.of(fit, uniform, rng)
         found.scores  # noqa: B018
     except NotApplicable as reason:
         return Marginal.of(fit, rng, str(reason))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pmcheck.diagnostics.linear import Linear, linear_residuals
+from pmcheck.diagnostics.linear import LinearMixedModel, linear_residuals
 from pmcheck.diagnostics.quantiles import Marginal, Quantiles, quantiles_of
 from pmcheck.diagnostics.support import variable_of
 from pmcheck.display import progress, text
@@ -106,7 +106,7 @@ def fit_of(fit_or_report: Any) -> Fitted:
 
 
 def _index(fit: Fitted) -> pd.Index:
-    labels = fit.hierarchy.row_labels
+    labels = fit.hierarchy.labels.rows
     assert labels is not None
     return labels if any(name is not None for name in labels.names) or labels.nlevels > 1 else labels.rename("row")
 
@@ -115,7 +115,7 @@ def _fitted(fit: Fitted, quantiles: Quantiles) -> dict[str, np.ndarray]:
     hierarchy = fit.hierarchy
     simulator = hierarchy.simulator
     if simulator.means is not None:
-        predicted = fit.integrator.latent_modes(fit.theta, fit.data)
+        predicted = fit.likelihood.predicted_latents(fit.theta)
         with np.errstate(all="ignore"):
             marginal, conditional = (simulator.mean(fit.theta, z) for z in (np.zeros(len(predicted)), predicted))
         if np.isfinite(marginal).all():
@@ -148,14 +148,14 @@ def _residuals(fit: Fitted, marginal: bool, seed: int) -> Residuals:
     try:
         linear = linear_residuals(fit)
     except NotApplicable as reason:
-        linear = Linear({}, {}, math.nan)
+        linear = LinearMixedModel({}, {}, math.nan)
         not_linear = str(reason)
-    view = own_views(hierarchy)[0] if hierarchy.structure == "crossed" else hierarchy
+    view = own_views(hierarchy)[0] if hierarchy.clusters.structure == "crossed" else hierarchy
     cluster = view.in_users_order(view.cluster)
     names = np.array([observed.name for observed in hierarchy.simulator.observed], dtype=object)
     rows = {
         **({"variable": names[variable_of(hierarchy)]} if len(names) > 1 else {}),
-        "cluster": np.array(view.cluster_labels, dtype=object)[cluster],
+        "cluster": np.array(view.clusters.labels, dtype=object)[cluster],
         "observed": fit.responses,
         **({name: hierarchy.in_users_order(values) for name, values in linear.rows.items()} or _fitted(fit, quantiles)),
         "quantile": special.ndtr(quantiles.scores),
@@ -166,7 +166,7 @@ def _residuals(fit: Fitted, marginal: bool, seed: int) -> Residuals:
     clusters = {"n_rows": sizes, **linear.clusters, "mean_score": mean_scores}
     return Residuals(
         pd.DataFrame(rows, index=_index(fit)),
-        pd.DataFrame(clusters, index=pd.Index(view.cluster_labels, name="cluster")),
+        pd.DataFrame(clusters, index=pd.Index(view.clusters.labels, name="cluster")),
         linear.fence,
         quantiles.kind,
         fit,

@@ -22,6 +22,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from pmcheck import compat
+
 DELAY = 2.0
 """Seconds before anything is drawn, so that quick calls leave the screen alone."""
 INTERVAL = 0.2
@@ -163,9 +165,7 @@ def ticking(items: Iterable[Item]) -> Iterator[Item]:
 
 @functools.cache
 def _compiler_listener() -> Any:
-    from numba.core import event
-
-    class Ticker(event.Listener):
+    class Ticker(compat.numba_events.Listener):
         def on_start(self, _: Any) -> None:
             tick()
 
@@ -177,8 +177,9 @@ def _compiler_listener() -> Any:
 
 def _ticks_from_numba() -> contextlib.AbstractContextManager[Any]:
     """The first fit after installation spends seconds in numba's compiler, where no loop of ours can tick."""
-    event = sys.modules.get("numba.core.event")
-    return event.install_listener("numba:run_pass", _compiler_listener()) if event else contextlib.nullcontext()
+    if not compat.numba_is_loaded():
+        return contextlib.nullcontext()
+    return compat.numba_events.install_listener("numba:run_pass", _compiler_listener())
 
 
 @contextlib.contextmanager

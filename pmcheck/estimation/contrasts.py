@@ -12,7 +12,7 @@ import numpy as np
 
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.normal_form import thetas
+from pmcheck.hierarchy.parameters import thetas
 
 Weights = dict[str, float]
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

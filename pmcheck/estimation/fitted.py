@@ -13,17 +13,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pmcheck import policy
 from pmcheck.display.files import plain
 from pmcheck.errors import DataError, UnsupportedModelError
-from pmcheck.estimation.climbing import best_of_starts, climb_nearby
-from pmcheck.estimation.estimate import EDGE_CURVATURE, Estimate
-from pmcheck.estimation.objective import Objective
+from pmcheck.estimation.climbing import climb
+from pmcheck.estimation.diagnosis import Estimate
+from pmcheck.estimation.starts import best_of_starts
 from pmcheck.hierarchy.groupings import groupings
-from pmcheck.hierarchy.normal_form import Hierarchy, Parameters, thetas
+from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.parameters import Parameters, thetas
 from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.posterior import Posterior, scaled_inverse
+from pmcheck.integration.likelihood import MarginalLikelihood
+from pmcheck.integration.marginal import MarginalPosterior
+from pmcheck.integration.posterior import Posterior
 from pmcheck.integration.sample import Sample
 from pmcheck.kernels.native import SmoothMap
+from pmcheck.kernels.symmetric import scaled_inverse
 
 RandomSeed = int | np.random.Generator | np.random.SeedSequence | None
 ESTIMATORS = {"ml": "maximum likelihood", "map": "marginal posterior mode", "reml": "REML"}
@@ -42,8 +47,6 @@ def seed_from(random_seed: RandomSeed) -> int:
 class Fitted:
     """A model fitted with its random effects integrated out. Users meet it as `pmcheck.Fit`."""
 
-    posterior: Posterior
-    """Internal: what the checks read."""
     estimate: Estimate
     """Internal: the record of the optimisation."""
     notes: tuple[str, ...] = ()
@@ -51,36 +54,55 @@ class Fitted:
     """Internal: the `pm.Model` that was read."""
     origin: Any = None
     """Internal: the Bambi model behind `source`, if there is one."""
+    view: Hierarchy | None = None
+    """Internal: one grouping among several, whose levels then stand as the clusters. Such a fit is only for reading."""
+    rough_errors: bool = False
+    """Internal: whether standard errors may come from a cheaper likelihood that steered here, and be off by 1–3%."""
 
     def __getstate__(self) -> dict[str, Any]:
         try:
             source = cloudpickle.dumps(self.source)
         except Exception:  # a model can hold anything, and the fit is of use without it
             source = cloudpickle.dumps(None)
-        return {"posterior": self.posterior, "estimate": self.estimate, "notes": self.notes, "source": source}
+        return {"estimate": self.estimate, "notes": self.notes, "source": source, "view": self.view}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, source=cloudpickle.loads(state["source"]))
 
     @property
+    def marginal(self) -> MarginalPosterior:
+        """Internal: the whole model's posterior, with each cluster's likelihood."""
+        return self.estimate.posterior
+
+    @property
+    def posterior(self) -> Posterior:
+        """Internal: what the causes read."""
+        return self.marginal.seen_by(self.view)
+
+    @property
+    def likelihood(self) -> MarginalLikelihood:
+        """Internal."""
+        return self.estimate.likelihood
+
+    @property
     def hierarchy(self) -> Hierarchy:
         """Internal: the model in normal form."""
-        return self.posterior.hierarchy
+        return self.view or self.likelihood.hierarchy
 
     @property
     def integrator(self) -> Integrator:
         """Internal."""
-        return self.posterior.integrator
+        return self.likelihood.integrator
 
     @property
     def parameters(self) -> Parameters:
         """Internal: the model's parameters, followed by any of the family's."""
-        return self.posterior.parameters
+        return self.integrator.parameters
 
     @property
     def theta(self) -> np.ndarray:
         """Internal: the estimate, unconstrained."""
-        return self.posterior.theta
+        return self.estimate.optimum.theta
 
     @property
     def data(self) -> Sample:
@@ -95,7 +117,7 @@ class Fitted:
     @property
     def work(self) -> float:
         """Internal: roughly how many row densities one Newton step costs."""
-        return self.posterior.work
+        return self.likelihood.work
 
     @property
     def converged(self) -> bool:
@@ -107,7 +129,7 @@ class Fitted:
 
     @property
     def integration(self) -> str:
-        return self.integrator.name
+        return self.likelihood.rule.name
 
     @property
     def route(self) -> str:
@@ -115,11 +137,11 @@ class Fitted:
 
     @property
     def nodes(self) -> int | None:
-        return self.integrator.nodes
+        return self.likelihood.rule.nodes
 
     @property
     def re_family(self) -> str:
-        return self.integrator.family
+        return self.integrator.family_name
 
     @property
     def effects(self) -> tuple[str, ...]:
@@ -150,7 +172,7 @@ class Fitted:
     def bic(self) -> float:
         """With the number of clusters as the sample size, or of rows where effects are crossed."""
         hierarchy = self.hierarchy
-        sample_size = hierarchy.observed.sum() if hierarchy.structure == "crossed" else hierarchy.n_clusters
+        sample_size = hierarchy.observed.sum() if hierarchy.clusters.structure == "crossed" else hierarchy.n_clusters
         return -2 * self.loglik + self.n_params * math.log(sample_size)
 
     @property
@@ -160,28 +182,19 @@ class Fitted:
 
     @property
     def scores(self) -> np.ndarray:
-        return self.posterior.scores[self.data.unit_of]
+        return self.marginal.in_canonical.scores[self.data.unit_of]
 
     @property
     def hessians(self) -> np.ndarray:
-        return self.posterior.hessians[self.data.unit_of]
+        return self.marginal.in_canonical.hessians[self.data.unit_of]
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         """Internal: of θ, with parameters on a boundary held there."""
-        return self._covariance_by(self.estimate.objective)
-
-    def with_rough_errors(self) -> Self:
-        """Internal: with standard errors from the likelihood's sketch, if that led here. They may be off by 1–3%."""
-        if (sketch := self.estimate.objective.sketch) is None or not self.estimate.optimum.sketched:
-            return self
-        rough = dataclasses.replace(self)
-        vars(rough)["covariance"] = self._covariance_by(sketch)
-        return rough
-
-    def _covariance_by(self, objective: Objective) -> np.ndarray:
+        objective = self.estimate.objective
+        cheaper = objective.cheaper if self.rough_errors and self.estimate.optimum.steered else None
         size = self.n_params
-        hessian = objective(self.theta, self.data, True).hessian
+        hessian = (cheaper or objective)(self.theta, True).hessian
         if not self.converged or hessian is None or not np.isfinite(hessian).all():
             return np.full((size, size), np.nan)
         inside = np.ix_(*[np.setdiff1d(np.arange(size), self.estimate.boundary)] * 2)
@@ -192,9 +205,9 @@ class Fitted:
     @functools.cached_property
     def sandwich(self) -> np.ndarray:
         """Internal: the robust covariance of θ, which needs independent clusters."""
-        if self.hierarchy.structure == "crossed" or not self.converged:
+        if self.hierarchy.clusters.structure == "crossed" or not self.converged:
             return np.full_like(self.covariance, np.nan)
-        influence = self.posterior.unconstrained_scores @ self.covariance
+        influence = self.marginal.unconstrained_scores @ self.covariance
         return (influence.T * self.data.count) @ influence
 
     def summary(self, variances: bool = False, level: float = 0.95) -> pd.DataFrame:
@@ -308,27 +321,22 @@ class Fitted:
 
     def refit_flat(self, y: np.ndarray, start: np.ndarray | None = None) -> Self:
         """Internal: refit to flat responses, from this estimate and then, if that fails, from cold."""
-        objective = self.estimate.objective
-        sample = objective.integrator.sampler(y)
-        start = self.estimate.restart if start is None else start
-        if self.re_family != "normal":
-            from pmcheck.estimation.degenerate import refitted  # most fits never load the families
+        found = self.estimate
+        objective = found.objective.of(self.integrator.given(y))
+        start = found.restart if start is None else start
+        if self.integrator.family:
+            from pmcheck.estimation.families.degenerate import refitted  # most fits never load the families
 
-            found = refitted(self.estimate, sample, start)
-            return type(self)(
-                Posterior(objective.integrator, found.optimum.theta, sample), found, (), self.source, self.origin
-            )
-        hessian = None if self.estimate.boundary else self.estimate.optimum.hessian
-        optimum = climb_nearby(objective, sample, start, hessian)
+            return type(self)(refitted(objective, start, found.restart), (), self.source, self.origin)
+        optimum = climb(objective, start, None if found.boundary else found.optimum.hessian)
         if not optimum.converged:
-            optimum = best_of_starts(objective, sample)
+            objective, optimum = best_of_starts(objective.afresh())
         edge: tuple[int, ...] = ()
         if not optimum.regular and optimum.hessian is not None:
-            flat = objective.integrator.parameters.bounded & (np.abs(optimum.hessian.diagonal()) < EDGE_CURVATURE)
+            flat = self.parameters.bounded & (np.abs(optimum.hessian.diagonal()) < policy.EDGE_CURVATURE)
             edge = tuple(np.flatnonzero(flat).tolist())
-        restart = optimum.theta if optimum.converged and not edge else self.estimate.restart
-        posterior = Posterior(objective.integrator, optimum.theta, sample)
-        return type(self)(posterior, Estimate(objective, optimum, restart, edge), (), self.source, self.origin)
+        restart = optimum.theta if optimum.converged and not edge else found.restart
+        return type(self)(Estimate(objective, optimum, restart, edge), (), self.source, self.origin)
 
     def with_notes(self, *notes: str) -> Self:
         """Internal."""
@@ -352,7 +360,7 @@ class Fitted:
             rows
             + ", crossed effects"
             * (len(groupings(hierarchy)) > 1 or len(hierarchy.group_effects) == len(hierarchy.effects))
-            if hierarchy.structure == "crossed"
+            if hierarchy.clusters.structure == "crossed"
             else f"{rows} in {hierarchy.n_clusters:,} clusters"
         )
         how = {"exact": "in closed form", "laplace": "by Laplace's approximation"}.get(

@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck import errors, families
-from pmcheck.estimation.degenerate import NO_LOSS, diagnosed, has_no_spread
-from pmcheck.estimation.estimate import Estimate, NotSmooth, estimate
+from pmcheck import errors, families, policy
+from pmcheck.estimation.diagnosis import Estimate, NotSmooth
+from pmcheck.estimation.estimate import estimate
+from pmcheck.estimation.families.degenerate import NO_LOSS, diagnosed, has_no_spread
+from pmcheck.estimation.families.levels import LevelSearch
+from pmcheck.estimation.families.search import Search
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
-from pmcheck.estimation.one_grouping import LevelSearch
-from pmcheck.estimation.search import Search
-from pmcheck.graph.read import read_model
+from pmcheck.estimation.objective import Objective
+from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.groupings import nearly_nested
 from pmcheck.hierarchy.naming import effect_covariance
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.choose import choose_integrator
+from pmcheck.integration.effects_law import changed_slots
 from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.nodes import INACCURATE, tolerance
-from pmcheck.integration.posterior import Posterior
-from pmcheck.integration.with_law import WithLaw, changed_slots
 
 Note = tuple[type[errors.PmcheckWarning], str]
 FEW_CLUSTERS = 10
@@ -42,52 +42,49 @@ def with_family(fit: Fitted, re_family: Any, random_seed: RandomSeed = None) -> 
     """
     family = families.get(re_family)
     seed = seed_from(0 if random_seed is None else random_seed)
-    rough = fit.hierarchy.structure == "clustered" and not fit.integrator.accurate
+    rough = fit.hierarchy.clusters.structure == "clustered" and not fit.marginal.accurate
     if fit.re_family != "normal" or fit.estimator == "reml" or rough:
         estimator = "ml" if fit.estimator == "reml" else fit.estimator
         normal = _fitted(choose_integrator(fit.hierarchy), estimator, fit.responses, source=fit.source)[0]
-        fit = dataclasses.replace(fit, posterior=normal.posterior, estimate=normal.estimate, notes=normal.notes)
+        fit = dataclasses.replace(fit, estimate=normal.estimate, notes=normal.notes)
     return fit if isinstance(family, families.Normal) else _with_family(fit, family, seed)[0]
 
 
 def search_for(normal: Fitted, family: families.Family, nodes: int | str = "auto") -> Search | LevelSearch:
-    kind = Search if normal.hierarchy.structure == "clustered" and not normal.hierarchy.general else LevelSearch
+    kind = (
+        Search if normal.hierarchy.clusters.structure == "clustered" and not normal.hierarchy.general else LevelSearch
+    )
     return kind(normal.hierarchy, family, normal.estimator, nodes)
 
 
 def as_checked(fit: Fitted) -> Fitted:
     """The normal fit in place of a family's whose effects have no variance. The scores of the family's parameters
     would be only the quadrature's error, and spoil the checks."""
-    integrator = fit.integrator
+    family = fit.integrator.family
     normal = fit.estimate.same_as
     if normal is None:
-        if not isinstance(integrator, WithLaw) or (fit.converged and not fit.estimate.boundary):
+        if family is None or (fit.converged and not fit.estimate.boundary):
             return fit
         plain = with_family(fit, "normal")  # a refit has not been compared with it
-        theta = np.r_[plain.theta, integrator.law.start]
-        if fit.loglik > plain.loglik + NO_LOSS or not has_no_spread(integrator, theta, fit.data):
+        theta = np.r_[plain.theta, family.law.start]
+        if fit.loglik > plain.loglik + NO_LOSS or not has_no_spread(fit.likelihood, theta):
             return fit
         normal = plain.estimate
-    posterior = Posterior(normal.objective.integrator, normal.optimum.theta, dataclasses.replace(fit.data, scratch={}))
     notes = *fit.notes, f"The normal fit is then the same model as {fit.re_family}, and is checked in its place."
-    return dataclasses.replace(fit, posterior=posterior, estimate=normal, notes=notes)
+    return dataclasses.replace(fit, estimate=normal.of(normal.likelihood.afresh()), notes=notes)
 
 
 def _with_family(
     normal: Fitted, family: families.Family, seed: int, nodes: int | str = "auto"
 ) -> tuple[Fitted, list[Note]]:
-    search = search_for(normal, family, nodes)
-    sample = dataclasses.replace(normal.data, scratch={})
-    best = search(normal.estimate, sample, np.random.default_rng(seed))
-    found, degenerate = diagnosed(best.objective, best.optimum, sample, normal.estimate)
-    sample.scratch.clear()
-    posterior = Posterior(found.objective.integrator, found.optimum.theta, sample)
+    best = search_for(normal, family, nodes)(normal.estimate, np.random.default_rng(seed))
+    found, degenerate = diagnosed(best.objective, best.optimum, normal.estimate)
     notes = [*_about_data(normal.hierarchy), *_undetermined(normal.estimate)]
     if normal.estimator == "map" and (normal.estimate.infinite or normal.estimate.collinear):
         notes.append((errors.IdentifiabilityWarning, "This is the marginal posterior mode."))
     notes += [(errors.BoundaryWarning, f"{family.name}: {text}") for text in degenerate]
-    notes += _about_optimum(dataclasses.replace(found, boundary=()) if degenerate else found, posterior)
-    return type(normal)(posterior, found, tuple(text for _, text in notes), normal.source, normal.origin), notes
+    notes += _about_optimum(dataclasses.replace(found, boundary=()) if degenerate else found)
+    return type(normal)(found, tuple(text for _, text in notes), normal.source, normal.origin), notes
 
 
 def _warn(notes: Sequence[Note], stacklevel: int = 3) -> None:
@@ -118,9 +115,9 @@ def _fitted(
     hierarchy = integrator.hierarchy
     y = hierarchy.y if y is None else y
     _refuse_constant(hierarchy, y)
-    sample = integrator.sampler(y)
+    likelihood = integrator.given(y)
     try:
-        found = estimate(integrator, sample, "ml" if estimator == "auto" else estimator, start)
+        found = estimate(Objective(likelihood, "ml" if estimator == "auto" else estimator), start)
     except NotSmooth:
         if hierarchy.kinked or hierarchy.general:
             raise
@@ -128,15 +125,14 @@ def _fitted(
     notes = [*_about_data(hierarchy), *_undetermined(found)]
     if estimator == "auto" and (found.infinite or found.collinear or not found.optimum.converged):
         has_prior = not isinstance(integrator.parameters.log_prior, str)
-        fallback = estimate(integrator, sample, "map") if has_prior else found
+        fallback = estimate(Objective(likelihood.afresh(), "map")) if has_prior else found
         if fallback.optimum.converged and fallback is not found:
             cause = "The priors supply what the data lack" if found.optimum.converged else "Maximum likelihood failed"
             notes.append((errors.IdentifiabilityWarning, f"{cause}: this is the marginal posterior mode."))
             notes += _undetermined(fallback)
             found = dataclasses.replace(fallback, collinear=found.collinear)
-    posterior = Posterior(found.objective.integrator, found.optimum.theta, sample)
-    notes = list(dict.fromkeys([*notes, *_about_optimum(found, posterior)]))
-    return Fitted(posterior, found, tuple(text for _, text in notes), source), notes
+    notes = list(dict.fromkeys([*notes, *_about_optimum(found)]))
+    return Fitted(found, tuple(text for _, text in notes), source), notes
 
 
 def _refuse_constant(hierarchy: Hierarchy, y: np.ndarray) -> None:
@@ -146,12 +142,12 @@ def _refuse_constant(hierarchy: Hierarchy, y: np.ndarray) -> None:
 
 
 def _listed(found: Estimate, positions: Sequence[int]) -> str:
-    return ", ".join(f"`{found.objective.integrator.parameters.names[j]}`" for j in positions)
+    return ", ".join(f"`{found.objective.parameters.names[j]}`" for j in positions)
 
 
 def _about_data(hierarchy: Hierarchy) -> Iterator[Note]:
     for effect in hierarchy.group_effects:
-        latents = hierarchy.index[:, effect.slots][hierarchy.observed]
+        latents = hierarchy.clusters.index[:, effect.slots][hierarchy.observed]
         rows = np.bincount(effect.level[latents.max(axis=1, initial=-1)[(latents >= 0).any(axis=1)] - effect.offset])
         rows = rows[rows > 0]
         if len(rows) < FEW_CLUSTERS:
@@ -159,15 +155,15 @@ def _about_data(hierarchy: Hierarchy) -> Iterator[Note]:
                 errors.DataWarning,
                 f"`{effect.name}` has only {len(rows)} clusters, too few to say much about its law.",
             )
-        elif hierarchy.structure == "clustered" and (rows == 1).mean() > 0.5:
+        elif hierarchy.clusters.structure == "clustered" and (rows == 1).mean() > 0.5:
             yield (
                 errors.DataWarning,
                 f"{(rows == 1).sum()} of the {len(rows)} clusters of `{effect.name}` have a single row, where an "
                 "effect is hard to tell from noise.",
             )
     for inner, outer, stray in nearly_nested(hierarchy):
-        assert hierarchy.row_labels is not None
-        rows = hierarchy.row_labels[np.sort(hierarchy.source_row[stray])].tolist()
+        assert hierarchy.labels.rows is not None
+        rows = hierarchy.labels.rows[np.sort(hierarchy.source_row[stray])].tolist()
         listed = ", ".join(map(str, rows[:MAX_LISTED])) + f" and {len(rows) - MAX_LISTED} more" * (
             len(rows) > MAX_LISTED
         )
@@ -196,27 +192,27 @@ def _undetermined(found: Estimate) -> Iterator[Note]:
         )
 
 
-def _about_optimum(found: Estimate, posterior: Posterior) -> Iterator[Note]:
-    integrator = posterior.integrator
+def _about_optimum(found: Estimate) -> Iterator[Note]:
+    rule = found.likelihood.rule
     if not found.optimum.converged:
         yield (
             errors.ConvergenceWarning,
             "The fit did not converge. Give the parameters an `initval` near the truth, or simplify the model.",
         )
     elif found.boundary:
-        yield errors.BoundaryWarning, _boundary(found, posterior)
-    if integrator.error > INACCURATE * tolerance(posterior.sample):
+        yield errors.BoundaryWarning, _boundary(found)
+    if rule.error > policy.INACCURATE * found.likelihood.tolerance:
         yield (
             errors.ConvergenceWarning,
-            f"With {integrator.nodes} nodes the log-likelihood may be off by {integrator.error:.2g}.",
+            f"With {rule.nodes} nodes the log-likelihood may be off by {rule.error:.2g}.",
         )
 
 
-def _boundary(found: Estimate, posterior: Posterior) -> str:
+def _boundary(found: Estimate) -> str:
     """What lies on the edge of its range, in the user's terms."""
-    columns = posterior.hierarchy.columns
-    here = effect_covariance(posterior.hierarchy, posterior.theta)
-    inside = effect_covariance(posterior.hierarchy, found.restart)
+    columns = found.likelihood.hierarchy.columns
+    here = effect_covariance(found.likelihood.hierarchy, found.optimum.theta)
+    inside = effect_covariance(found.likelihood.hierarchy, found.restart)
     zero = [column.name for k, column in enumerate(columns) if here[k, k] < ZERO_VARIANCE * inside[k, k]]
     if zero:
         return f"The variance of {', '.join(f'`{name}`' for name in zero)} is estimated as zero."

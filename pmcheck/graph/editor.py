@@ -16,14 +16,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import NotApplicable
-from pmcheck.graph.anatomy import base_law, mean_of
+from pmcheck.graph.read.anatomy import base_law, mean_of
 from pmcheck.graph.rebuild import Copier, copy_priors, finish_copy
 from pmcheck.graph.variables import Random, Variables, arguments_of, builds_graphs
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.design import distinct
+from pmcheck.inputs.formulas.design import distinct
+from pmcheck.inputs.formulas.specification import WRITTEN, FormulaText
 from pmcheck.inputs.laws import truncated, untruncated
 from pmcheck.inputs.models import outside_any_model
-from pmcheck.inputs.written import WRITTEN, FormulaText
 
 PRIOR_WIDTH = 2.5
 """An added coefficient's prior lets it move the predictor by this many units, as a formula's priors do."""
@@ -86,11 +86,11 @@ class Editor:
     @functools.cached_property
     def _cluster_dim(self) -> str:
         own = pm.modelcontext(None).coords.get(self.hierarchy.grouping) or ()
-        if list(map(str, own)) == self.hierarchy.cluster_labels:
+        if list(map(str, own)) == self.hierarchy.clusters.labels:
             return self.hierarchy.grouping
         if not self.hierarchy.own_slots:  # an omitted grouping brings its own name
-            return self.dim(self.hierarchy.grouping, self.hierarchy.cluster_labels)
-        return self.dim(f"{self.hierarchy.grouping}_cluster", self.hierarchy.cluster_labels)
+            return self.dim(self.hierarchy.grouping, self.hierarchy.clusters.labels)
+        return self.dim(f"{self.hierarchy.grouping}_cluster", self.hierarchy.clusters.labels)
 
     def effect(self, name: str, **size: Any) -> Variable:
         """A new standard normal random effect, with `dims` or a `shape`."""
@@ -116,9 +116,9 @@ class Editor:
     def _elements(self, slot: int) -> np.ndarray:
         """Which element of its effect each row has in a slot."""
         effect = next(effect for effect in self.hierarchy.effects if slot in effect.slots)
-        latents = self.hierarchy.index[:, slot]
-        if self.hierarchy.latent_of is not None:
-            latents = self.hierarchy.latent_of[self.hierarchy.cluster, slot]
+        latents = self.hierarchy.clusters.index[:, slot]
+        if self.hierarchy.clusters.latent_of is not None:
+            latents = self.hierarchy.clusters.latent_of[self.hierarchy.cluster, slot]
         if (latents < 0).any():
             raise NotApplicable(f"some rows have no element of `{effect.name}`")
         return latents - effect.offset

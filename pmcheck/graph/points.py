@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmcheck.graph.program import Program
+from pmcheck.graph.evaluate.program import Program
 from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 
@@ -29,7 +29,8 @@ def unconstrained(model: pm.Model, hierarchy: Hierarchy, values: Mapping[str, np
     variables = Variables(model)
     forward = {v.name: v.forward for v in variables.free}
     program = Program([v.value for v in variables.free], [forward[b.name] for b in hierarchy.parameters.blocks])
-    return np.array([np.concatenate([np.ravel(x) for x in parts]) for parts in _at_each(variables, program, values)])
+    rows = [np.concatenate([np.ravel(x) for x in parts]) for parts in _at_each(variables, program, values)]
+    return hierarchy.parameters.from_declared(np.array(rows))
 
 
 def derived_values(model: pm.Model, values: Mapping[str, np.ndarray], max_size: float) -> dict[str, np.ndarray]:
@@ -55,7 +56,7 @@ def prior_draws(
     """What no data inform, from its law at each draw: variables that the likelihood does not read, missing responses,
     and the levels without rows of an effect that is not normal. A law without draws, as `pm.Flat`, is left out."""
     variables = Variables(model)
-    informed = np.isin(np.arange(hierarchy.n_latents), hierarchy.index)
+    informed = np.isin(np.arange(hierarchy.n_latents), hierarchy.clusters.index)
     empty = {
         name: ~informed[part].reshape(shape)
         for effect in hierarchy.effects

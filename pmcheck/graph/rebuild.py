@@ -15,11 +15,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import DataError
-from pmcheck.graph.effects import standardised
+from pmcheck.graph.read.effects import standardised
 from pmcheck.graph.variables import Variables, is_labelled
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.inputs.formulas.specification import WRITTEN
 from pmcheck.inputs.models import outside_any_model
-from pmcheck.inputs.written import WRITTEN
 from pmcheck.kernels.expr import Node, walk
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -96,7 +96,7 @@ def copy_priors(
     latents: Callable[[], Variable] = pt.vector,
 ) -> Copier:
     """Copy the coords, data and free variables into the open model. The arguments are as for `rebuilt`."""
-    if variables.checksum() != hierarchy.checksum:
+    if variables.checksum() != hierarchy.labels.checksum:
         raise DataError("The model's data have changed since it was fitted. Fit it again.")
     source = variables.model
     model = pm.modelcontext(None)
@@ -130,7 +130,7 @@ def finish_copy(variables: Variables, y: np.ndarray, copier: Copier, law_copier:
     """Copy the observed variables into the open model, with the responses `y`, and then whatever is derived."""
     ends = np.cumsum([variable.start.size for variable in variables.observed])
     for variable, part in zip(variables.observed, np.split(y, ends), strict=False):
-        responses = part.reshape(variable.start.shape).astype(variable.value.dtype)
+        responses = part.reshape(variable.start.shape)  # as floats, since PyMC would cut whole numbers to 32 bits
         given = variables.model.rvs_to_values[variable.original]
         held = [v for v in ancestors([given]) if isinstance(v, SharedVariable) and v.name in variables.model.named_vars]
         if len(held) == 1 and np.array_equal(held[0].get_value(), variable.start):  # so that `set_data` reaches them

@@ -16,16 +16,15 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
+from pmcheck.compat import default_transform, support_point
 from pmcheck.errors import UnsupportedModelError
-from pmcheck.graph.program import Program
+from pmcheck.graph.evaluate.program import Program
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -179,7 +178,7 @@ class Variables:
         transform = own = model.rvs_to_transforms.get(rv)
         given = model.rvs_to_values[rv]
         if own is None and rv in model.free_RVs and kind_of(rv) != "ZeroSumNormal" and not is_labelled(rv):
-            transform = _default_transform(rv.owner.op, rv)  # a transform is no part of the model, but its range is
+            transform = default_transform(rv.owner.op, rv)  # a transform is no part of the model, but its range is
         raw = pt.TensorType(given.dtype, given.type.shape if transform is own else (None,) * given.ndim)(
             f"{rv.name}_raw"
         )

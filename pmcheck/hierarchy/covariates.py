@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.errors import DataError
-from pmcheck.inputs.columns import Factor
+from pmcheck.inputs.formulas.columns import Factor
 
 if TYPE_CHECKING:
     from pmcheck.hierarchy.normal_form import Hierarchy
 
 ROUNDING = 1e-9
 """Differences below this share of a covariate's range are rounding error."""
-NEARLY_ALL = 0.95
-"""A pattern that this share of the rows follow is taken as the design, and the rest as slips."""
 _TIME_WORDS = re.compile(
     r"(?<![a-z])(t|time|(day|week|month|year|hour|visit|period|wave|occasion|interval|trial)s?|age|session)(?![a-z])"
 )
@@ -73,7 +72,7 @@ def varies(values: np.ndarray, original: np.ndarray) -> bool:
 def cluster_means(hierarchy: Hierarchy, values: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
     """Along the first axis, over each cluster's observed rows, or over those that the mask `rows` keeps."""
     kept = (hierarchy.observed if rows is None else rows).astype(float)
-    starts = hierarchy.start[:-1]
+    starts = hierarchy.clusters.start[:-1]
     return (np.add.reduceat(values.T * kept, starts, axis=-1) / np.add.reduceat(kept, starts).clip(1)).T
 
 
@@ -86,18 +85,18 @@ def rows_that_use(hierarchy: Hierarchy, values: np.ndarray) -> np.ndarray:
 
 def covariate_named(hierarchy: Hierarchy, name: str | None, keyword: str) -> Covariate:
     """A covariate, or else a single column of the mean under its coefficient's label."""
-    if name in hierarchy.covariates:
-        return hierarchy.covariates[name]
-    if name in hierarchy.mean_columns:
-        return Covariate.of(hierarchy, name, hierarchy.mean_columns[name])
-    known = ", ".join(hierarchy.covariates) or "none were found"
+    if name in hierarchy.labels.covariates:
+        return hierarchy.labels.covariates[name]
+    if name in hierarchy.labels.mean_columns:
+        return Covariate.of(hierarchy, name, hierarchy.labels.mean_columns[name])
+    known = ", ".join(hierarchy.labels.covariates) or "none were found"
     raise DataError(f"There is no covariate {name!r} for {keyword}. Choose from: {known}. Add others with covariates=.")
 
 
 def most_within(hierarchy: Hierarchy) -> str | None:
     """The column with the largest share of its variance within clusters. The first wins a tie."""
     shares = {}
-    for name, covariate in hierarchy.covariates.items():
+    for name, covariate in hierarchy.labels.covariates.items():
         if covariate.within:
             values = covariate.values
             spread = values - cluster_means(hierarchy, values)[hierarchy.cluster]
@@ -115,7 +114,7 @@ def orders_rows(hierarchy: Hierarchy, covariate: Covariate) -> bool:
     """Whether a cluster's rows nearly all have different values."""
     order = np.lexsort((covariate.values, ~hierarchy.observed, hierarchy.cluster))
     earlier, later = _neighbours(hierarchy, covariate.values[order])
-    return bool((later > earlier).mean() >= NEARLY_ALL)
+    return bool((later > earlier).mean() >= policy.NEARLY_ALL)
 
 
 def sounds_like_time(name: str) -> bool:
@@ -128,14 +127,16 @@ def time_covariate(hierarchy: Hierarchy) -> Covariate | None:
     The signs are a name such as `week`, values that rise along the rows (or start again, for the next member of the
     cluster), and a schedule of few values that the clusters share. A name counts for more than either of the others.
     """
-    longest = np.diff(hierarchy.start).max()
+    longest = np.diff(hierarchy.clusters.start).max()
     evidence = {}
-    for covariate in hierarchy.covariates.values():
+    for covariate in hierarchy.labels.covariates.values():
         values = np.unique(covariate.values[hierarchy.observed])
         if not covariate.within or len(values) < 3:
             continue
         earlier, later = _neighbours(hierarchy, covariate.values)
-        rises = ((later > earlier) | (later == values[0])).mean() >= NEARLY_ALL and (later > earlier).mean() > 0.5
+        rises = ((later > earlier) | (later == values[0])).mean() >= policy.NEARLY_ALL and (
+            later > earlier
+        ).mean() > 0.5
         distinct = orders_rows(hierarchy, covariate)
         scheduled = distinct and not covariate.levels and len(values) <= 2 * longest
         named = sounds_like_time(covariate.name) and (rises or (distinct and not covariate.levels))

@@ -8,24 +8,17 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.hierarchy.covariates import Covariate
-from pmcheck.hierarchy.normal_form import Effect, Hierarchy, View
+from pmcheck.hierarchy.normal_form import Clusters, Effect, Hierarchy, View
 
-MIN_CLUSTERS = 4
 NO_LEVEL = "(none)"
 """The label of the rows that a grouping does not reach."""
-TOGETHER = 0.4
-"""If this share of neighbouring rows have the same level, the table was kept by that grouping."""
-STRAY = 0.05
-"""Two groupings are nested but for slips if at most this share of the rows stand outside their level's parent."""
-MIN_REPLICATED = 0.2
-"""The share of rows that must have company in their cell, or an effect for each cell is one for each row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +37,7 @@ class Levels:
 
 def _slot_levels(hierarchy: Hierarchy, effect: Effect) -> np.ndarray:
     """(rows, the effect's slots)."""
-    latents = hierarchy.index[:, effect.slots]
+    latents = hierarchy.clusters.index[:, effect.slots]
     return np.where(latents >= 0, effect.level[np.maximum(latents - effect.offset, 0)], -1)
 
 
@@ -79,8 +72,8 @@ def _same_levels(grouping: Levels, other: np.ndarray) -> bool:
 
 def groupings(hierarchy: Hierarchy) -> list[Levels]:
     """Effects that divide the rows alike share a grouping, under the name of the first."""
-    if hierarchy.structure == "clustered":
-        return [Levels(hierarchy.grouping, hierarchy.cluster, hierarchy.cluster_labels, hierarchy.effects)]
+    if hierarchy.clusters.structure == "clustered":
+        return [Levels(hierarchy.grouping, hierarchy.cluster, hierarchy.clusters.labels, hierarchy.effects)]
     by_row = {effect: _row_levels(hierarchy, effect) for effect in hierarchy.group_effects if effect.slots}
     by_row = {effect: levels for effect, levels in by_row.items() if levels[hierarchy.observed].max() >= 0}
     found: list[Levels] = []
@@ -112,36 +105,34 @@ def nearly_nested(hierarchy: Hierarchy) -> Iterator[tuple[Levels, Levels, np.nda
         outer, inner = sorted(pair, key=lambda grouping: grouping.count)
         stray = stray_rows(hierarchy, inner, outer)
         with_company = (hierarchy.observed & (inner.of_row >= 0)).sum() - inner.count
-        if 0 < stray.sum() <= STRAY * with_company:
+        if 0 < stray.sum() <= policy.STRAY_ROWS * with_company:
             yield inner, outer, stray
 
 
 def reordered(hierarchy: Hierarchy, rows: np.ndarray, cluster: np.ndarray, labels: list[str]) -> Hierarchy:
     """The same model with its rows in another order, and these clusters. It is for reading, not for fitting."""
     order = slice(None) if np.array_equal(rows, np.arange(len(hierarchy.design))) else rows  # a slice copies nothing
+    start = np.r_[0, np.cumsum(np.bincount(cluster))]
     moved = dataclasses.replace(
         hierarchy,
+        columns=tuple(dataclasses.replace(column, values=column.values[order]) for column in hierarchy.columns),
         design=hierarchy.design[order],
         data=hierarchy.data[order],
         response_index={column: index[order] for column, index in hierarchy.response_index.items()},
         observed=hierarchy.observed[order],
         source_row=hierarchy.source_row[order],
-        index=hierarchy.index[order],
-        mean_columns={name: values[order] for name, values in hierarchy.mean_columns.items()},
-        structure="regrouped",
-        start=np.r_[0, np.cumsum(np.bincount(cluster))],
-        cluster_labels=labels,
-        latent_of=None,
+        clusters=Clusters("regrouped", start, labels, hierarchy.clusters.index[order], None),
     )
 
     def follow(covariates: dict[str, Covariate]) -> dict[str, Covariate]:
         return {name: Covariate.of(moved, name, c.values[order], c.levels) for name, c in covariates.items()}
 
-    return dataclasses.replace(
-        moved,
-        covariates=follow(hierarchy.covariates),
-        omitted=follow(hierarchy.omitted),
-        in_tail=follow(hierarchy.in_tail),
+    own = hierarchy.labels
+    return moved.relabelled(
+        covariates=follow(own.covariates),
+        omitted=follow(own.omitted),
+        in_tail=follow(own.in_tail),
+        mean_columns={name: values[order] for name, values in own.mean_columns.items()},
     )
 
 
@@ -156,24 +147,25 @@ def _view(hierarchy: Hierarchy, grouping: Levels, speaks_for_rows: bool, parts: 
         by_slot = _slot_levels(hierarchy, effect)
         for name in dict.fromkeys(effect.slot_names):  # the memberships of one effect share a name
             alike = [k for k, other in enumerate(effect.slot_names) if other == name]
-            latents = hierarchy.index[:, [effect.slots[k] for k in alike]]
+            latents = hierarchy.clusters.index[:, [effect.slots[k] for k in alike]]
             slots.append(effect.slots[alike[0]])
             latent_of[:, slots[-1]] = _by_key(by_slot[:, alike], latents, len(effect.level_labels))[own]
     rows = np.lexsort((hierarchy.source_row, cluster))
     labels = [grouping.labels[level] if level >= 0 else NO_LEVEL for level in levels]
+    moved = reordered(hierarchy, rows, cluster, labels)
+    view = View(grouping.name, tuple(sorted(slots)), rows, speaks_for_rows, parts or (grouping.name,))
     return dataclasses.replace(
-        reordered(hierarchy, rows, cluster, labels),
-        latent_of=latent_of,
-        columns=tuple(column for column in hierarchy.columns if set(column.loadings) <= set(slots)),
-        view=View(grouping.name, tuple(sorted(slots)), rows, speaks_for_rows, parts or (grouping.name,)),
+        moved,
+        columns=tuple(column for column in moved.columns if set(column.loadings) <= set(slots)),
+        clusters=dataclasses.replace(moved.clusters, latent_of=latent_of, view=view),
     )
 
 
 def _fitness_for_rows(hierarchy: Hierarchy, grouping: Levels) -> tuple[bool, bool, bool, int]:
     """Rows are best followed within the finest grouping by which the table was kept, as a subject's trials are."""
     levels = hierarchy.in_users_order(grouping.of_row)
-    together = (levels[1:] == levels[:-1]).mean() > TOGETHER
-    return grouping.count >= MIN_CLUSTERS, grouping.count < 0.75 * len(levels), bool(together), grouping.count
+    together = (levels[1:] == levels[:-1]).mean() > policy.KEPT_TOGETHER
+    return grouping.count >= policy.MIN_CLUSTERS, grouping.count < 0.75 * len(levels), bool(together), grouping.count
 
 
 def _cells(hierarchy: Hierarchy, first: Levels, second: Levels) -> Levels | None:
@@ -182,9 +174,9 @@ def _cells(hierarchy: Hierarchy, first: Levels, second: Levels) -> Levels | None
     keys, cell, sizes = np.unique(
         first.of_row[rows] * len(second.labels) + second.of_row[rows], return_inverse=True, return_counts=True
     )
-    if not rows[hierarchy.observed].all() or (sizes[cell] > 1).mean() < MIN_REPLICATED:
+    if not rows[hierarchy.observed].all() or (sizes[cell] > 1).mean() < policy.MIN_REPLICATED:
         return None
-    if min(stray_rows(hierarchy, *pair).mean() for pair in ((first, second), (second, first))) <= STRAY:
+    if min(stray_rows(hierarchy, *pair).mean() for pair in ((first, second), (second, first))) <= policy.STRAY_ROWS:
         return None
     of_row = np.full(len(rows), -1)
     of_row[rows] = cell
@@ -196,7 +188,7 @@ def _cells(hierarchy: Hierarchy, first: Levels, second: Levels) -> Levels | None
 
 def _views(hierarchy: Hierarchy) -> Iterator[Hierarchy]:
     own = groupings(hierarchy)
-    if hierarchy.structure != "clustered":
+    if hierarchy.clusters.structure != "clustered":
         first = max(own, key=lambda grouping: _fitness_for_rows(hierarchy, grouping))
         for grouping in sorted(own, key=lambda grouping: grouping is not first):
             yield _view(hierarchy, grouping, grouping is first)
@@ -205,9 +197,9 @@ def _views(hierarchy: Hierarchy) -> Iterator[Hierarchy]:
     def is_new(grouping: Levels) -> bool:
         return not any(_same_levels(other, grouping.of_row) for other in known)
 
-    for name, covariate in hierarchy.omitted.items():
+    for name, covariate in hierarchy.labels.omitted.items():
         grouping = Levels(name, np.where(hierarchy.observed, covariate.values, -1).astype(int), list(covariate.levels))
-        if is_new(grouping) and grouping.count < (1 - MIN_REPLICATED / 2) * hierarchy.observed.sum():
+        if is_new(grouping) and grouping.count < (1 - policy.MIN_REPLICATED / 2) * hierarchy.observed.sum():
             known.append(grouping)
             yield _view(hierarchy, grouping, False)
     for pair in itertools.combinations(list(known), 2):
@@ -216,15 +208,11 @@ def _views(hierarchy: Hierarchy) -> Iterator[Hierarchy]:
             yield _view(hierarchy, cells, False, (pair[0].name, pair[1].name))
 
 
-_KEPT: weakref.WeakKeyDictionary[Hierarchy, list[Hierarchy]] = weakref.WeakKeyDictionary()
-
-
 def _all_views(hierarchy: Hierarchy) -> list[Hierarchy]:
-    if hierarchy.view is not None or hierarchy.correlation is not None or hierarchy.general or hierarchy.kinked:
-        return []
-    if hierarchy not in _KEPT:
-        _KEPT[hierarchy] = list(_views(hierarchy))
-    return _KEPT[hierarchy]
+    has_views = not (hierarchy.clusters.view or hierarchy.correlation or hierarchy.general or hierarchy.kinked)
+    if has_views and not hierarchy.views:
+        hierarchy.views.extend(list(_views(hierarchy)))
+    return hierarchy.views
 
 
 def own_views(hierarchy: Hierarchy) -> list[Hierarchy]:

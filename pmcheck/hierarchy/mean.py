@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pmcheck.hierarchy.normal_form import Hierarchy, thetas
+from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.parameters import thetas
 from pmcheck.kernels.expr import Node
 
 COLLINEAR = 1e-7
 """A column of which less than this share is left by others lies in their span."""
+ROUNDING = 1e-12
+"""Or less than this share of its size before centring."""
 
 
 def fixed_effects(hierarchy: Hierarchy) -> list[str]:
@@ -42,7 +45,7 @@ def fixed_columns(hierarchy: Hierarchy) -> np.ndarray:
 
 def effect_columns(hierarchy: Hierarchy) -> np.ndarray:
     """(rows, k): the columns that random coefficients multiply."""
-    return hierarchy.design[:, [column.term for column in hierarchy.columns]]
+    return np.reshape([column.values for column in hierarchy.columns], (-1, len(hierarchy.design))).T
 
 
 def additive_offset(hierarchy: Hierarchy) -> np.ndarray:
@@ -75,25 +78,33 @@ def loadings(hierarchy: Hierarchy, theta: np.ndarray, channel: int, design: np.n
 
 
 class Span:
-    """The space of some columns, over the observed rows."""
+    """The space of some columns, over the observed rows. Beside a constant, a column's origin plays no part."""
 
     def __init__(self, columns: np.ndarray, observed: np.ndarray) -> None:
         self.observed = observed[:, None]
-        columns = columns * self.observed
+        own = columns[observed]
+        is_constant = (np.ptp(own, axis=0) == 0) & own.any(axis=0)
+        self._centres = bool(is_constant.any())
+        columns = np.where(is_constant, self.observed, self._centred(columns))
         basis, sizes, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0).clip(1e-300), full_matrices=False)
         self.basis = basis[:, sizes > COLLINEAR]
 
+    def _centred(self, columns: np.ndarray) -> np.ndarray:
+        means = columns[self.observed[:, 0]].mean(axis=0) if self._centres else 0
+        return (columns - means) * self.observed
+
     def residual(self, columns: np.ndarray) -> np.ndarray:
-        columns = columns * self.observed
+        columns = self._centred(columns)
         return columns - self.basis @ (self.basis.T @ columns)
 
     def new(self, columns: np.ndarray) -> np.ndarray:
         """Which columns add a direction, each given those before it."""
         rest = self.residual(columns)
         kept = np.zeros(columns.shape[1], dtype=bool)
-        for k, size in enumerate(np.linalg.norm(columns * self.observed, axis=0)):
+        rounding = ROUNDING * np.linalg.norm(columns * self.observed, axis=0)
+        for k, size in enumerate(np.linalg.norm(self._centred(columns), axis=0)):
             length = np.linalg.norm(rest[:, k])
-            kept[k] = length > 10 * COLLINEAR * size
+            kept[k] = length > max(10 * COLLINEAR * size, rounding[k])
             if kept[k]:
                 direction = rest[:, k] / length
                 rest -= np.outer(direction, direction @ rest)
@@ -103,7 +114,8 @@ class Span:
 def coefficient_covariance(hierarchy: Hierarchy, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Of the random coefficients that multiply these columns in the predictor. The columns are in the user's order."""
     by_slot = hierarchy.in_users_order(loadings(hierarchy, theta, hierarchy.predictor))[:, hierarchy.own_slots]
-    coefficients = np.linalg.lstsq(columns, by_slot)[0]
+    sizes = np.linalg.norm(columns, axis=0)
+    coefficients = np.linalg.lstsq(columns / sizes, by_slot, 1e-13)[0] / sizes[:, None]
     return coefficients @ coefficients.T
 
 
@@ -116,6 +128,6 @@ class Predictor:
         self.fixed = parts[:, -1] - self.offset
         self.centre = float(self.fixed[hierarchy.observed].mean())
         variance = self.fixed[hierarchy.observed].var() + (parts[hierarchy.observed, :-1] ** 2).sum(axis=1).mean()
-        self.sd = max(float(np.sqrt(variance)), 1e-12)
+        self.sd = max(float(np.sqrt(variance)), 1e-100)
         self.origin = self.offset + self.centre
         """For each row, where the standardised predictor is zero."""

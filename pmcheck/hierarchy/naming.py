@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pmcheck.hierarchy.groupings import groupings
-from pmcheck.hierarchy.normal_form import Column, Hierarchy, thetas
+from pmcheck.hierarchy.normal_form import Column, Hierarchy
+from pmcheck.hierarchy.parameters import thetas
 from pmcheck.kernels.derivative import derivative
 from pmcheck.kernels.expr import ZERO, Node, evaluate, total
 
@@ -25,7 +26,7 @@ def random_columns(hierarchy: Hierarchy) -> tuple[Column, ...]:
             other = terms[0]
             slot, other_slot = hierarchy.slot[t], hierarchy.slot[other]
             memberships = slot != other_slot and names[slot] == names[other_slot]
-            together = hierarchy.structure == "clustered" or (
+            together = hierarchy.clusters.structure == "clustered" or (
                 grouping_of.get(slot, slot) == grouping_of.get(other_slot, other_slot) and not memberships
             )
             if (
@@ -45,7 +46,8 @@ def random_columns(hierarchy: Hierarchy) -> tuple[Column, ...]:
         }
         name = names[max(loadings)]
         repeats = sum(c.name.rstrip("′") == name for c in columns)
-        columns.append(Column(name + "′" * repeats, int(terms[0]), loadings))
+        channel, values = int(hierarchy.channel[terms[0]]), hierarchy.design[:, terms[0]]
+        columns.append(Column(name + "′" * repeats, channel, values, loadings))
     return tuple(columns)
 
 

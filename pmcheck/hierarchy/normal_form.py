@@ -10,18 +10,20 @@ an extra row for each element, holding the logarithm of the ratio of its density
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.covariates import Covariate
-from pmcheck.inputs.columns import Factor
-from pmcheck.inputs.written import Centring, FormulaText, Written
+from pmcheck.hierarchy.parameters import Parameters, thetas
+from pmcheck.inputs.formulas.columns import Factor
+from pmcheck.inputs.formulas.specification import Centring, FormulaText, Specification
 from pmcheck.kernels.derivative import derivative, is_quadratic
 from pmcheck.kernels.expr import Node, var
 from pmcheck.kernels.native import SmoothMap
@@ -37,11 +39,6 @@ GENERAL_CELLS = 300_000
 
 def points_at_once(n_rows: int) -> int:
     return max(1, GENERAL_CELLS // n_rows)
-
-
-def thetas(n: int) -> list[Node]:
-    """The variables that stand for the unconstrained parameters."""
-    return [var("theta", j) for j in range(n)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,56 +74,17 @@ class Effect:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One random coefficient: it multiplies `design[:, term]`, and equals the sum of `loadings[slot] × z[slot]`."""
+    """One random coefficient: it multiplies `values` in a channel, and is the sum of `loadings[slot] × z[slot]`."""
 
     name: str
-    term: int
+    channel: int
+    values: np.ndarray
+    """For each row."""
     loadings: dict[int, Node]
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """The part of θ that belongs to one free variable of the user's model, and that variable's value."""
-
-    name: str
-    positions: slice
-    raw_shape: tuple[int, ...]
-    value: np.ndarray
-    """Expressions in θ, shaped like the variable."""
-
-
-@dataclass(frozen=True, eq=False)
-class Parameters:
-    """θ is unconstrained, as PyMC's samplers see it. The other views are expressions in it."""
-
-    names: list[str]
-    start: np.ndarray
-    bounded: np.ndarray
-    """Whether each θ stands for something whose range has an edge."""
-    blocks: tuple[Block, ...]
-    reported: dict[str, Node]
-    """What `Fit.params` shows."""
-    canonical: dict[str, Node]
-    """One for each θ: the user's scale, with variances and covariances in place of scales where that is one to one."""
-    log_prior: Node | str
-    """Without Jacobians; or why it cannot be evaluated."""
-    log_jacobian: Node | str = "The parameters have no priors."
-    """What makes that prior a density of θ; or why no such density is known."""
-
-    def __len__(self) -> int:
-        return len(self.start)
-
-    @functools.cached_property
-    def to_reported(self) -> SmoothMap:
-        return SmoothMap(list(self.reported.values()), thetas(len(self)))
-
-    @functools.cached_property
-    def to_canonical(self) -> SmoothMap:
-        return SmoothMap(list(self.canonical.values()), thetas(len(self)))
-
-
-@dataclass(frozen=True, eq=False)
-class Correlation:
+class ErrorCorrelation:
     """Normal errors that are correlated within blocks of rows. The tail then only names the mean and the response."""
 
     partners: np.ndarray
@@ -137,7 +95,7 @@ class Correlation:
 
 
 @dataclass(frozen=True, eq=False)
-class General:
+class GraphDensity:
     """The rows' densities as the user's own graph, where they could not be lowered to a tail."""
 
     reason: str
@@ -198,14 +156,58 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
+class Clusters:
+    """How the effects tie the rows together."""
+
+    structure: str
+    """One of "clustered" (one short latent vector for each cluster), "nested", "crossed" or "regrouped"."""
+    start: np.ndarray
+    """Cluster k has the rows from `start[k]` to `start[k + 1]`. A crossed model may have a single cluster."""
+    labels: list[str]
+    index: np.ndarray
+    """(rows, slots): the latent in each slot, or −1."""
+    latent_of: np.ndarray | None
+    """(clusters, slots) for a clustered model or a view: the same by cluster."""
+    view: View | None = None
+
+    @functools.cached_property
+    def of_row(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What the user calls the model's parts. No likelihood depends on these."""
+
+    covariates: dict[str, Covariate] = field(default_factory=dict)
+    omitted: dict[str, Covariate] = field(default_factory=dict)
+    """Factors that the user gave beside the model, and that could be groupings."""
+    in_tail: dict[str, Covariate] = field(default_factory=dict)
+    """The user's data that enter a nonlinear mean and multiply no coefficient, as time does in a curve of decay."""
+    mean_columns: dict[str, np.ndarray] = field(default_factory=dict)
+    """Single columns, such as one level of a factor, for users who name one."""
+    formula: FormulaText | None = None
+    centring: Centring = field(default_factory=dict)
+    renamed: dict[str, str] = field(default_factory=dict)
+    """The user's name for each grouping whose dimension has another."""
+    rows: pd.Index | None = None
+    """The user's index, in the user's order."""
+    checksum: int = 0
+    """Of the model's `pm.Data` when it was read."""
+
+
+@dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """A model in normal form. Rows are sorted by cluster, and keep the user's order within one."""
+    """A model's numbers, beside its `clusters` and its `labels`.
+
+    Rows are sorted by cluster, and keep the user's order within one.
+    """
 
     parameters: Parameters
     effects: tuple[Effect, ...]
     columns: tuple[Column, ...]
 
-    density: Node | General
+    density: Node | GraphDensity
     """The `tail`, or what stands in for it."""
     n_channels: int
     n_latent_channels: int
@@ -224,50 +226,31 @@ class Hierarchy:
     source_row: np.ndarray
     """Each row's place in the user's order."""
 
-    structure: str
-    """One of "clustered" (one short latent vector for each cluster), "nested", "crossed" or "regrouped"."""
-    start: np.ndarray
-    """Cluster k has the rows from `start[k]` to `start[k + 1]`. A crossed model may have a single cluster."""
-    cluster_labels: list[str]
-    index: np.ndarray
-    """(rows, slots): the latent in each slot, or −1."""
-    latent_of: np.ndarray | None
-    """(clusters, slots) for a clustered model or a view: the same by cluster."""
-
+    clusters: Clusters
     simulator: Simulator
     predictor: int = 0
     """The channel that is the linear predictor."""
     likelihood: Likelihood = Likelihood()
-    covariates: dict[str, Covariate] = field(default_factory=dict)
-    omitted: dict[str, Covariate] = field(default_factory=dict)
-    """Factors that the user gave beside the model, and that could be groupings."""
-    in_tail: dict[str, Covariate] = field(default_factory=dict)
-    """The user's data that enter a nonlinear mean and multiply no coefficient, as time does in a curve of decay."""
-    mean_columns: dict[str, np.ndarray] = field(default_factory=dict)
-    """Single columns, such as one level of a factor, for users who name one."""
-    formula: FormulaText | None = None
-    centring: Centring = field(default_factory=dict)
-    renamed: dict[str, str] = field(default_factory=dict)
-    """The user's name for each grouping whose dimension has another."""
-    row_labels: pd.Index | None = None
-    """The user's index, in the user's order."""
-    checksum: int = 0
-    """Of the model's `pm.Data` when it was read."""
-    correlation: Correlation | None = None
+    correlation: ErrorCorrelation | None = None
     unsimulable: str | None = None
     """Why simulated responses would not follow the likelihood."""
     kinked: bool = False
     """Whether the tail has no second derivative, somewhere that matters. A kink in the mean shows only in a fit."""
-    view: View | None = None
+    labels: Labels = field(default_factory=Labels)
+    views: list[Hierarchy] = field(default_factory=list, init=False, repr=False)
+    """The model by each of its groupings, which `groupings.py` makes when they are first needed."""
+
+    def relabelled(self, **labels: Any) -> Hierarchy:
+        return dataclasses.replace(self, labels=dataclasses.replace(self.labels, **labels))
 
     @property
-    def general(self) -> General | None:
-        return self.density if isinstance(self.density, General) else None
+    def general(self) -> GraphDensity | None:
+        return self.density if isinstance(self.density, GraphDensity) else None
 
     @property
     def tail(self) -> Node:
         """An expression in `channels` and `data_variables`."""
-        if isinstance(self.density, General):
+        if isinstance(self.density, GraphDensity):
             raise NotApplicable(NO_PREDICTOR)
         return self.density
 
@@ -299,11 +282,11 @@ class Hierarchy:
 
     @property
     def n_clusters(self) -> int:
-        return len(self.start) - 1
+        return len(self.clusters.start) - 1
 
     @property
     def n_slots(self) -> int:
-        return self.index.shape[1]
+        return self.clusters.index.shape[1]
 
     @property
     def slot_names(self) -> list[str]:
@@ -322,14 +305,24 @@ class Hierarchy:
     def data_variables(self) -> list[Node]:
         return [var("data", k) for k in range(self.data.shape[1])]
 
-    @functools.cached_property
+    @property
     def cluster(self) -> np.ndarray:
         """Each row's cluster."""
-        return np.repeat(np.arange(self.n_clusters), np.diff(self.start))
+        return self.clusters.of_row
 
     @functools.cached_property
     def to_coefficients(self) -> SmoothMap:
         return SmoothMap(self.coefficients, thetas(len(self.parameters)))
+
+    @functools.cached_property
+    def column_sizes(self) -> np.ndarray:
+        """The root mean square of each term's column."""
+        return np.sqrt(np.einsum("rt,rt->t", self.design, self.design) / len(self.design))
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether some response is. Its predictor may then be in the user's units, as a count's is not."""
+        return any("float" in observed.dtype for observed in self.simulator.observed)
 
     @functools.cached_property
     def is_gaussian(self) -> bool:
@@ -357,16 +350,20 @@ class Hierarchy:
     @property
     def grouping(self) -> str:
         """The user's name for the clusters."""
-        return self.view.name if self.view else min(self.group_effects, key=lambda e: len(e.level_labels)).grouping
+        return (
+            self.clusters.view.name
+            if self.clusters.view
+            else min(self.group_effects, key=lambda e: len(e.level_labels)).grouping
+        )
 
     @property
     def own_slots(self) -> list[int]:
         """In a view those of its grouping, and otherwise all."""
-        return list(self.view.slots if self.view else range(self.n_slots))
+        return list(self.clusters.view.slots if self.clusters.view else range(self.n_slots))
 
     @property
     def speaks_for_rows(self) -> bool:
-        return self.view is None or self.view.speaks_for_rows
+        return self.clusters.view is None or self.clusters.view.speaks_for_rows
 
     def in_users_order(self, values: np.ndarray) -> np.ndarray:
         """From a value for each row here to one for each observed row, as the user gave them."""
@@ -378,15 +375,19 @@ class Hierarchy:
         by_row[self.observed] = values[self.source_row[self.observed]]
         return by_row
 
-    def written(self) -> Written:
+    def written(self) -> Specification:
         """What a copy of the model should remember."""
 
         def column(covariate: Covariate) -> np.ndarray | Factor:
             values = self.in_users_order(covariate.values)
             return Factor(values.astype(int), list(covariate.levels)) if covariate.levels else values
 
-        covariates, omitted = ({n: column(c) for n, c in given.items()} for given in (self.covariates, self.omitted))
-        return Written(covariates, self.row_labels, self.formula, omitted, self.centring, self.renamed)
+        covariates, omitted = (
+            {n: column(c) for n, c in given.items()} for given in (self.labels.covariates, self.labels.omitted)
+        )
+        return Specification(
+            covariates, self.labels.rows, self.labels.formula, omitted, self.labels.centring, self.labels.renamed
+        )
 
     def data_for(self, y: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The data columns of some rows, with other responses in place."""

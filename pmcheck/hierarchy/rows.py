@@ -16,7 +16,7 @@ from pmcheck.hierarchy.covariates import covariate_named
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.kernels.derivative import derivative, has_branches, is_quadratic, with_derivatives
 from pmcheck.kernels.expr import ONE, Node, substitute, var
-from pmcheck.kernels.native import compile_kernel
+from pmcheck.kernels.native import Kernel, compile_kernel
 
 RESPONSE = var("response")
 MAX_POINTS = 200_000
@@ -53,12 +53,19 @@ def row_values(hierarchy: Hierarchy, given: Any, keyword: str) -> pd.Series:
     return values.iloc[response_index(hierarchy)[hierarchy.observed]].reset_index(drop=True)
 
 
-def inputs_without_effects(hierarchy: Hierarchy, theta: np.ndarray, data: np.ndarray) -> np.ndarray:
+def inputs_without_effects(
+    hierarchy: Hierarchy, theta: np.ndarray, data: np.ndarray, design: np.ndarray | None = None
+) -> np.ndarray:
     """The channels with every effect at its centre, and then the data: (inputs, rows)."""
     values = hierarchy.to_coefficients(theta[: len(hierarchy.parameters)]) * (hierarchy.slot < 0)
-    return np.vstack(
-        [(values * (hierarchy.channel == np.arange(hierarchy.n_channels)[:, None])) @ hierarchy.design.T, data.T]
-    )
+    by_channel = values * (hierarchy.channel == np.arange(hierarchy.n_channels)[:, None])
+    return np.vstack([by_channel @ (hierarchy.design if design is None else design).T, data.T])
+
+
+def row_derivatives(hierarchy: Hierarchy) -> Kernel:
+    """From those inputs to the log density, its slopes in the channels, and the lower triangle of its curvatures."""
+    outputs = with_derivatives(hierarchy.tail, hierarchy.channels)
+    return compile_kernel(tuple(outputs), (), (*hierarchy.channels, *hierarchy.data_variables))
 
 
 def channel_slopes(hierarchy: Hierarchy, theta: np.ndarray) -> np.ndarray:

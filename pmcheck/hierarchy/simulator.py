@@ -14,7 +14,7 @@ CELLS_AT_ONCE = 32_000
 """Responses × draws of the effects that go through the graph together, few enough to stay in the processor's cache."""
 
 
-class Program(Protocol):
+class ArrayFunction(Protocol):
     """A graph of the user's model as a function of arrays."""
 
     def __call__(self, *inputs: Any, rng: np.random.Generator | None = None) -> list[Any]: ...
@@ -33,16 +33,18 @@ class Observed:
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    responses: Program
+    responses: ArrayFunction
     """From the parameters and the normal effects' latents to the observed variables."""
-    values: Program
+    values: ArrayFunction
     """From the parameters and every effect's latents to the effects, on the user's scale."""
     parameter_parts: list[tuple[slice, tuple[int, ...]]]
     latent_parts: list[tuple[slice, tuple[int, ...]]]
     observed: tuple[Observed, ...]
-    means: Program | None
+    means: ArrayFunction | None
     """From the same inputs to the mean of each observed variable, where PyMC knows it. The latents and the means have a
     last axis for draws."""
+    declared: Callable[[np.ndarray], np.ndarray] | None = None
+    """From θ to the user's own, where they differ."""
 
     @property
     def n_cells(self) -> int:
@@ -55,9 +57,12 @@ class Simulator:
         place = np.concatenate([observed.place.ravel() for observed in self.observed])
         return np.flatnonzero(place >= 0)[np.argsort(place[place >= 0])]
 
+    def _parameters(self, theta: np.ndarray) -> list[np.ndarray]:
+        theta = self.declared(theta) if self.declared else theta
+        return [theta[part].reshape(shape) for part, shape in self.parameter_parts]
+
     def inputs(self, theta: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
-        parameters = [theta[part].reshape(shape) for part, shape in self.parameter_parts]
-        return parameters + [z[part].reshape(shape) for part, shape in self.latent_parts]
+        return self._parameters(theta) + [z[part].reshape(shape) for part, shape in self.latent_parts]
 
     def draw(self, theta: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Responses given the latents of normal effects. Effects with another declared law are drawn from it."""
@@ -71,7 +76,7 @@ class Simulator:
     def average(self, theta: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """`mean`, averaged over rows of latents."""
         assert self.means is not None
-        means = self.means.partial(*(theta[part].reshape(shape) for part, shape in self.parameter_parts))
+        means = self.means.partial(*self._parameters(theta))
         size = max(1, CELLS_AT_ONCE // self.n_cells)
         total = np.zeros(1)
         for first in range(0, len(draws), size):

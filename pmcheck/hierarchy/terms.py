@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmcheck.hierarchy.covariates import Covariate, cluster_means, rows_that_use, varies
-from pmcheck.hierarchy.normal_form import Hierarchy, thetas
+from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.parameters import thetas
 
 SAME = 1e-10
 """Two columns whose squared correlation is this close to 1 are one."""
@@ -46,7 +47,7 @@ def named_by_row(hierarchy: Hierarchy, data: Mapping[str, np.ndarray]) -> dict[s
             named[name] = hierarchy.from_users_order(values)
         for effect in hierarchy.group_effects:
             if len(values) == len(effect.level_labels) != n_rows and effect.slots:
-                latent = hierarchy.index[:, effect.slots].max(axis=1)
+                latent = hierarchy.clusters.index[:, effect.slots].max(axis=1)
                 named[name] = np.where(latent >= 0, values[effect.level[np.maximum(latent - effect.offset, 0)]], 0.0)
     return named
 

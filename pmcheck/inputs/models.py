@@ -16,9 +16,9 @@ import numpy as np
 import pymc as pm
 
 from pmcheck.errors import DataError, UnsupportedModelError
-from pmcheck.inputs.columns import Columns
-from pmcheck.inputs.terms import expand
-from pmcheck.inputs.written import WRITTEN, Centring, FormulaText, Written, describe
+from pmcheck.inputs.formulas.columns import Columns
+from pmcheck.inputs.formulas.specification import WRITTEN, Centring, FormulaText, Specification, describe
+from pmcheck.inputs.formulas.terms import expand
 
 _SMOOTH = re.compile(r"hsgp\(\s*(\w+)[^()]*\)")
 """Bambi's smooth term, and its first covariate, which the causes try like any other."""
@@ -71,7 +71,7 @@ def _from_bambi(model: Any) -> tuple[pm.Model, str | None]:
                 model.build()
         except Exception as error:
             raise UnsupportedModelError(f"Bambi could not build the model: {error}") from error
-    written = Written()
+    written = Specification()
     with contextlib.suppress(DataError), warnings.catch_warnings():  # beyond lme4's notation, the graph must tell
         warnings.simplefilter("ignore")
         text, n_smooth = _SMOOTH.subn(r"\1", model.formula.main)

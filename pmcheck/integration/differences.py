@@ -6,7 +6,8 @@ import functools
 
 import numpy as np
 
-from pmcheck.integration.integrator import Derivatives
+Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Values, gradients and Hessians."""
 
 
 @functools.cache

@@ -12,9 +12,10 @@ import math
 
 import numpy as np
 
-from pmcheck.integration.loops import Array, cholesky, compiled, place_nodes, run_rows
-from pmcheck.integration.rules import Rule, _rule
+from pmcheck.integration.grids import Grid, padded_grid
+from pmcheck.integration.loops import cholesky, place_nodes, run_rows
 from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI
+from pmcheck.kernels.jit import Array, compiled
 
 BASES = {
     1: np.eye(1),
@@ -44,7 +45,7 @@ def _reach(nodes: int, dimensions: int) -> float:
     return (1.04 + 0.2 * dimensions) * nodes**0.65
 
 
-def _ball(count: float, dimensions: int, reach: float, core: float) -> Rule:
+def _ball(count: float, dimensions: int, reach: float, core: float) -> Grid:
     """About `count` points x = core × sinh(r) × t / r, for those t of the lattice with r = |t| up to a bound."""
     basis = BASES[dimensions]
     bound = math.asinh(reach / core)
@@ -56,17 +57,17 @@ def _ball(count: float, dimensions: int, reach: float, core: float) -> Rule:
     r = np.linalg.norm(t, axis=1).clip(1e-100)
     stretch = core * np.sinh(r) / r
     volume = cell * core * np.cosh(r) * stretch ** (dimensions - 1)
-    return _rule(t * stretch[:, None], np.log(volume) - dimensions * LOG_ROOT_TWO_PI, np.ones(len(t)))
+    return padded_grid(t * stretch[:, None], np.log(volume) - dimensions * LOG_ROOT_TWO_PI, np.ones(len(t)))
 
 
 @functools.cache
-def lattice_rule(nodes: int, dimensions: int) -> Rule:
+def lattice_grid(nodes: int, dimensions: int) -> Grid:
     """With about as many points as the product rule of that many nodes."""
     return _ball(nodes**dimensions, dimensions, _reach(nodes, dimensions), CORE)
 
 
 @functools.cache
-def pilot_rules(nodes: int, dimensions: int) -> tuple[Rule, ...]:
+def pilot_grids(nodes: int, dimensions: int) -> tuple[Grid, ...]:
     """They reach further than the rule that they place, to see any second mode.
 
     Their number is fixed, so that the nodes, and with them the log-likelihood, move smoothly with the parameters.

@@ -1,16 +1,12 @@
-"""Quadrature rules for a standard normal vector, before they are centred and scaled for each cluster."""
+"""Which rule averages over the effects: a closed form, quadrature or Laplace's approximation; and how finely."""
 
 from __future__ import annotations
 
-import functools
-import itertools
-import math
-from typing import NamedTuple
+import dataclasses
+from dataclasses import dataclass
 
-import numpy as np
-from scipy import special
-
-from pmcheck.kernels.native import padded
+from pmcheck.integration import lattice
+from pmcheck.integration.grids import Grid, even_grid, fifth_degree_grid, product_grid, stretched_grid
 
 LADDERS = {
     1: (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384),
@@ -24,63 +20,79 @@ LADDERS = {
 only the general route uses them."""
 MAX_POINTS = 20_000
 """The most points in a product rule. Each is a pass over every row."""
+EVEN_REACH = {1: 8.0, 2: 6.0, 3: 4.75}
+"""By the number of effects, the posterior standard deviations that evenly spaced nodes reach."""
+WORTH_HALVING = 12
+"""Half of fewer Gauss–Hermite nodes would not even point the way to the maximum."""
+COARSE_RESOLUTION = 0.02
+"""The gain in log-likelihood that is about the error of a rule with half the nodes."""
 
 
-class Rule(NamedTuple):
-    """∫ f(x) dx / (2π)^(q/2) ≈ Σ sign × exp(log_weight) × f(x). Padding has the sign 0."""
+@dataclass(frozen=True)
+class Rule:
+    name: str
+    """One of "exact", "quadrature" and "laplace"."""
+    dimensions: int
+    nodes: int | None = None
+    """For each dimension."""
+    spacing: str = "hermite"
+    """Or "lattice" and "stretched", which are Gauss–Hermite while the nodes are few; "heavy", for effects with
+    heavy tails; or "even", for a density with a kink."""
+    ladder: tuple[int, ...] = ()
+    """The counts that `nodes` is chosen from. It is empty if the count is fixed."""
+    accurate: bool = True
+    """Whether the scores are those of the true likelihood, as large-sample p-values assume."""
+    error: float = 0.0
+    """An estimate of the error in the log-likelihood, where there is one."""
+    resolution: float = 0.0
+    """A gain in log-likelihood that is too small beside the rule's own error to be worth a step."""
+    by_level: bool = False
+    """Whether Laplace's determinant leaves out the entries that join one level to another."""
 
-    points: np.ndarray
-    """(dimensions, points)."""
-    log_weight: np.ndarray
-    sign: np.ndarray
+    @property
+    def on_lattice(self) -> bool:
+        return self.spacing == "lattice" and (self.nodes or 0) >= lattice.FEWEST[self.dimensions]
+
+    @property
+    def grid(self) -> Grid:
+        if self.nodes is None:
+            return fifth_degree_grid(self.dimensions)
+        if self.on_lattice:
+            return lattice.lattice_grid(self.nodes, self.dimensions)
+        if self.spacing == "even":
+            return even_grid(self.nodes, self.dimensions, EVEN_REACH[self.dimensions])
+        if self.spacing == "stretched" and self.nodes > 16:
+            return stretched_grid(self.nodes, self.dimensions)
+        return product_grid(self.nodes, self.dimensions, self.spacing == "heavy")
+
+    def with_nodes(self, nodes: int) -> Rule:
+        return dataclasses.replace(self, nodes=nodes)
+
+    def at_least(self, nodes: int) -> Rule:
+        """The same with more nodes, if it is an accurate quadrature with fewer."""
+        return self.with_nodes(max(self.nodes, nodes)) if self.nodes and self.accurate else self
+
+    def halved(self) -> Rule | None:
+        """With about half the nodes, unless those would be too few."""
+        if self.spacing not in ("hermite", "lattice") or not (self.on_lattice or (self.nodes or 0) >= WORTH_HALVING):
+            return None
+        assert self.nodes is not None
+        fewest = lattice.FEWEST[self.dimensions] if self.on_lattice else 0
+        nodes = max(self.nodes // 2, fewest if self.nodes >= 1.5 * fewest else 0)
+        return dataclasses.replace(self, nodes=nodes, resolution=max(self.resolution, COARSE_RESOLUTION))
+
+    def supersedes(self, other: Rule) -> bool:
+        """Whether a climb under `other` should go on. One that began where the rule was poor has stopped short."""
+        return self.nodes != other.nodes or self.resolution < other.resolution / 2
 
 
-def _rule(points: np.ndarray, log_weight: np.ndarray, sign: np.ndarray) -> Rule:
-    extra = (0, padded(len(sign)) - len(sign))
-    return Rule(
-        np.ascontiguousarray(np.pad(points.T, ((0, 0), extra))),
-        np.pad(log_weight, extra, constant_values=-np.inf),
-        np.pad(sign, extra),
-    )
-
-
-@functools.cache
-def product_rule(nodes: int, dimensions: int, heavy_tails: bool = False) -> Rule:
-    """Gauss–Hermite; or for `heavy_tails` the trapezoid rule in asinh(x), which reaches much further out."""
-    if heavy_tails:
-        t, step = np.linspace(-1, 1, nodes, retstep=True)
-        reach = 0.72 * math.log(nodes) + 0.2 + nodes / 100
-        x = 1.5 * np.sinh(reach * t)
-        log_weight = np.log(1.5 * reach * step * np.cosh(reach * t))
-    else:
-        x, weight = special.roots_hermitenorm(nodes)
-        x = x[weight > 0]
-        weight = weight[weight > 0]
-        log_weight = np.log(weight) + x * x / 2
-    index = np.array(list(itertools.product(range(len(x)), repeat=dimensions)))
-    return _rule(x[index], (log_weight[index] - 0.5 * math.log(2 * math.pi)).sum(axis=1), np.ones(len(index)))
-
-
-@functools.cache
-def even_rule(nodes: int, dimensions: int, reach: float) -> Rule:
-    """The trapezoid rule, whose error stays small where the integrand has a kink."""
-    x, step = np.linspace(-reach, reach, nodes, retstep=True)
-    points = np.array(list(itertools.product(x, repeat=dimensions)))
-    log_weight = dimensions * (math.log(step) - 0.5 * math.log(2 * math.pi))
-    return _rule(points, np.full(len(points), log_weight), np.ones(len(points)))
-
-
-@functools.cache
-def fifth_degree_rule(dimensions: int) -> Rule:
-    """Exact for polynomials of degree five, with 2q² + 1 points (McNamee and Stenger 1967).
-
-    A Gaussian model's score is quadratic in z, so this gives its scores and Hessians without error.
-    """
-    q = dimensions
-    axes = math.sqrt(3) * np.vstack([np.eye(dimensions), -np.eye(dimensions)])
-    pairs = [a + b for a, b in itertools.combinations(axes, 2) if a @ b == 0]
-    points = np.vstack([np.zeros(q), axes, *pairs])
-    weight = np.r_[1 + (q * q - 7 * q) / 18, np.full(2 * q, (4 - q) / 18), np.full(len(pairs), 1 / 36)]
-    points = points[weight != 0]
-    weight = weight[weight != 0]
-    return _rule(points, np.log(np.abs(weight)) + (points**2).sum(axis=1) / 2, np.sign(weight))
+def quadrature_rule(dimensions: int, nodes: int | None, heavy_tails: bool = False, may_lattice: bool = True) -> Rule:
+    """Without `nodes` the count starts low, to be chosen later. One that is given stays Gauss–Hermite, as in lme4."""
+    spacing = "heavy" if heavy_tails else "hermite"
+    if nodes is not None:
+        return Rule("quadrature", dimensions, nodes, spacing)
+    ladder = LADDERS[dimensions]
+    if may_lattice and not heavy_tails and dimensions in lattice.FEWEST:
+        spacing, ladder = "lattice", lattice.LADDERS[dimensions]
+    first = ladder[1 if dimensions > 3 else 4 if heavy_tails else 4 - dimensions]
+    return Rule("quadrature", dimensions, first, spacing, ladder)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -42,14 +42,9 @@ class Sample:
     """The hierarchy's cluster whose design each unit has."""
     unit_of: np.ndarray
     """The unit of each cluster, one data set after another."""
-    scratch: dict[Hashable, Any] = field(default_factory=dict)
-    """What integrators keep between evaluations, such as the modes of the effects."""
 
     def __len__(self) -> int:
         return len(self.count)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"scratch": {}}
 
     @functools.cached_property
     def n_clusters(self) -> int:
@@ -79,6 +74,10 @@ class Sample:
         """The mean over clusters of one value for each unit."""
         return self.count.dot(values.reshape(len(self), -1)).reshape(values.shape[1:]) / self.n_clusters
 
+    def subset(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Some of the clusters at random, in order."""
+        return np.sort(rng.choice(self.n_clusters, count, replace=False))
+
     def parts(self, max_rows: int) -> Iterator[tuple[slice, Sample]]:
         """Consecutive units in pieces of about `max_rows` rows, to bound memory."""
         if len(self.rows) <= max_rows:
@@ -91,7 +90,7 @@ class Sample:
             yield slice(a, b), Sample(self.y, *arrays, self.count[a:b], self.cluster[a:b], np.arange(b - a))
 
 
-class Sampler:
+class SampleBuilder:
     """Turns responses into a `Sample`. Clusters are identical if design, covariates and responses all agree."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
@@ -100,29 +99,29 @@ class Sampler:
         self._stacks: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         """The rows, starts and design of one data set and of the last stack."""
         self._keys: np.ndarray | None = None
-        if hierarchy.structure == "clustered" and hierarchy.correlation is None and not hierarchy.general:
-            keys = _mixed((self._rows - hierarchy.start[hierarchy.cluster] + 1).astype(np.uint64))
+        if hierarchy.clusters.structure == "clustered" and hierarchy.correlation is None and not hierarchy.general:
+            keys = _mixed((self._rows - hierarchy.clusters.start[hierarchy.cluster] + 1).astype(np.uint64))
             constants = hierarchy.data_for(np.zeros(len(hierarchy.y))).T
-            for column in [*hierarchy.design.T, *constants, *(c.values for c in hierarchy.covariates.values())]:
+            for column in [*hierarchy.design.T, *constants, *(c.values for c in hierarchy.labels.covariates.values())]:
                 keys = _mixed(keys + _mixed(_bits(column)))
             self._keys = keys
             self._all_differ = len(np.unique(self._hashes(keys, hierarchy.y[None]))) > 0.9 * hierarchy.n_clusters
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_stacks": {}}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SampleBuilder, (self.hierarchy,)
 
     def _hashes(self, keys: np.ndarray, y: np.ndarray) -> np.ndarray:
         for index in self.hierarchy.response_index.values():
             keys = _mixed(keys ^ _bits(np.where(index >= 0, y.take(index, axis=1), 0.0)))
         keys = keys if keys.ndim == 2 else np.tile(keys, (len(y), 1))
-        return np.add.reduceat(keys, self.hierarchy.start[:-1], axis=1)
+        return np.add.reduceat(keys, self.hierarchy.clusters.start[:-1], axis=1)
 
     def unmerged(self, y: np.ndarray) -> Sample:
         """A stack of data sets, (data sets, responses), in which every cluster is a unit."""
         hierarchy = self.hierarchy
         if len(y) not in self._stacks:
             rows = np.tile(self._rows, len(y))
-            start = np.r_[0, np.cumsum(np.tile(np.diff(hierarchy.start), len(y)))]
+            start = np.r_[0, np.cumsum(np.tile(np.diff(hierarchy.clusters.start), len(y)))]
             design = hierarchy.design if len(y) == 1 else hierarchy.design[rows]
             self._stacks = {len(y): (rows, start, design)} | {n: s for n, s in self._stacks.items() if n == 1}
         data = np.tile(hierarchy.data, (len(y), 1))
@@ -143,9 +142,9 @@ class Sampler:
             _, chosen, unit_of = np.unique(self._hashes(self._keys, y).ravel()[first], True, True)
             first = first[chosen]
         data_set, cluster = np.divmod(first, hierarchy.n_clusters)
-        sizes = hierarchy.start[cluster + 1] - hierarchy.start[cluster]
+        sizes = hierarchy.clusters.start[cluster + 1] - hierarchy.clusters.start[cluster]
         start = np.concatenate([[0], np.cumsum(sizes)])
-        rows = np.repeat(hierarchy.start[cluster] - start[:-1], sizes) + np.arange(start[-1])
+        rows = np.repeat(hierarchy.clusters.start[cluster] - start[:-1], sizes) + np.arange(start[-1])
         data = hierarchy.data.take(rows, axis=0)
         for column, index in hierarchy.response_index.items():
             at = index[rows]

@@ -17,10 +17,10 @@ import pytensor
 import pytensor.scalar as ps
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
-from pytensor.graph.utils import MethodNotDefined
 
-from pmcheck.kernels.carry import Graph
+from pmcheck.compat import MethodNotDefined
 from pmcheck.kernels.expr import ONE, ZERO, Node, Polygamma, apply, exp, log, substitute, switch, var, walk
+from pmcheck.kernels.from_pytensor import Graph
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 STEPS = frozenset({"floor", "lt", "le", "eq", "and", "or", "not"})

@@ -14,8 +14,9 @@ from typing import Any
 
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import bernoulli, cython_special
+from scipy.special import bernoulli
 
+from pmcheck.compat import special_capsules
 from pmcheck.kernels.expr import External, Node, Polygamma, walk
 from pmcheck.kernels.special import TERM, Fraction, parameters
 
@@ -60,7 +61,7 @@ def _scipy_address(name: str, arity: int) -> int | None:
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
     wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
-    for key, capsule in cython_special.__pyx_capi__.items():
+    for key, capsule in special_capsules.items():
         if re.sub(r"^__pyx_fuse_[\d_]+", "", key) == name and get_name(capsule) == wanted:
             return int(get(capsule, wanted))
     return None

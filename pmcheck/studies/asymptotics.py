@@ -12,18 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pmcheck import parallel
 from pmcheck.bayes.fit import converged_fit
-from pmcheck.calibration import parallel
 from pmcheck.causes.table import choose_checks
 from pmcheck.checks.base import Check, require_clusters
 from pmcheck.checks.information import EntryTest, hotelling
 from pmcheck.checks.reconstruction import Reconstruction
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, DataError, NotApplicable, UnsupportedModelError
-from pmcheck.estimation.climbing import best_of_starts
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.objective import Objective
-from pmcheck.integration.posterior import Posterior
+from pmcheck.estimation.starts import best_of_starts
+from pmcheck.integration.marginal import MarginalPosterior
 from pmcheck.integration.sample import Sample
 
 MAX_RESPONSES = 50_000_000
@@ -73,34 +73,33 @@ def _population(fit: Fitted, truth: Any, draws: int, random_seed: RandomSeed) ->
 
 def _scaled(sample: Sample) -> Sample:
     """Weighted as a thousand clusters, for which the optimiser's and the quadrature's tolerances are made."""
-    return dataclasses.replace(sample, count=sample.count * 1000 / sample.n_clusters, scratch={})
+    return dataclasses.replace(sample, count=sample.count * 1000 / sample.n_clusters)
 
 
-def _limit(fit: Fitted, y: np.ndarray) -> Posterior:
-    integrator = fit.integrator
+def _limit(fit: Fitted, y: np.ndarray) -> MarginalPosterior:
     theta = fit.estimate.restart
-    sample = integrator.sampler(y)
+    sample = fit.integrator.samples(y)
+    likelihood = fit.integrator.on(_scaled(sample))
     for _ in range(3):
-        optimum = best_of_starts(Objective(integrator, "ml"), _scaled(sample), theta)
+        optimum = best_of_starts(Objective(likelihood, "ml"), theta)[1]
         theta = optimum.theta
-        better = integrator.refined(optimum.theta, _scaled(sample))
-        if better is integrator:
+        better = likelihood.refined(theta)
+        if not better.rule.supersedes(likelihood.rule):
             break
-        integrator = better
+        likelihood = better
     if not optimum.converged:
         raise ConvergenceError("The model could not be fitted to data from this truth.")
-    return Posterior(integrator, theta, sample)
+    return MarginalPosterior(likelihood.integrator.on(sample), theta)
 
 
-def _reconstructed_limit(fit: Fitted, options: Reconstruction, y: np.ndarray, theta: np.ndarray) -> Posterior:
+def _reconstructed_limit(fit: Fitted, options: Reconstruction, y: np.ndarray, theta: np.ndarray) -> MarginalPosterior:
     try:
         test = options.bind(fit)
     except NotApplicable as reason:
         raise UnsupportedModelError(f"There is no reconstructed fit: {reason}.") from None
-    sample = _scaled(test.integrator.sampler(np.array([test.responses(one) for one in y])))
+    sample = _scaled(test.integrator.samples(np.array([test.responses(one) for one in y])))
     test.estimator = "ml"
-    test.integrator = test.integrator.refined(theta, sample)
-    posterior = test.second_fit(sample, theta, theta)
+    posterior = test.second_fit(test.integrator.on(sample).refined(theta), theta, theta)
     if posterior is None:
         raise ConvergenceError("The model could not be fitted to reconstructed data from this truth.")
     return posterior
@@ -160,7 +159,7 @@ def limiting_estimates(
     with progress.stage("Large-sample limit", progressbar), parallel.one_thread(), np.errstate(all="ignore"):
         posterior = _limit(fit, y)
         values, jacobian, _ = reported.derivatives(posterior.theta)
-        to_theta = np.linalg.pinv(posterior.parameters.to_canonical.derivatives(posterior.theta)[1])
+        to_theta = np.linalg.pinv(posterior.basis.derivatives(posterior.theta)[1])
         influence = posterior.scores @ (jacobian @ to_theta @ posterior.inverse_information).T
         columns = {"limit": values, "mc_se": np.sqrt(posterior.sample.mean(influence**2) / posterior.n_clusters)}
         if hasattr(truth, "rvs"):

@@ -54,7 +54,7 @@ def _rate(p: np.ndarray, level: float) -> float:
     return float((p <= level * (1 + 1e-12)).sum() / n) if n else np.nan
 
 
-class Tally:
+class Rejections:
     """The p-values of one truth's data sets, NaN where there is none."""
 
     def __init__(self, records: Sequence[Record], chosen: bool) -> None:

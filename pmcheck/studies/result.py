@@ -14,7 +14,7 @@ import pandas as pd
 from pmcheck.display import text
 from pmcheck.display.files import FORMAT, plain, versions
 from pmcheck.display.labels import for_terminal
-from pmcheck.studies.rates import Tally
+from pmcheck.studies.rates import Rejections
 from pmcheck.studies.saved import Record
 
 if TYPE_CHECKING:
@@ -183,7 +183,7 @@ def summarise(by_truth: Mapping[str, Sequence[Record]], chosen: bool, level: flo
     failures = []
     findings = {}
     for truth, records in by_truth.items():
-        tally = Tally(records, chosen)
+        tally = Rejections(records, chosen)
         rates.update({(truth, *key): row for key, row in tally.rates(level)})
         columns.update({(truth, *key): p for key, p in tally.p_values.items()})
         failures.append((sum("failed" in r for r in records), sum(r.get("failed_refits", 0) for r in records)))

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pmcheck import parallel
 from pmcheck.bayes.fit import converged_fit
-from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import MAX_REPLICATES
 from pmcheck.causes.by_grouping import seen_by_name
 from pmcheck.causes.cause import Truth
@@ -30,7 +30,6 @@ from pmcheck.display import progress
 from pmcheck.errors import ConvergenceWarning, DataError, PmcheckError
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.inputs import models
-from pmcheck.integration.posterior import Posterior
 from pmcheck.studies import truths
 from pmcheck.studies.result import Study, summarise
 from pmcheck.studies.saved import Record, open_saved
@@ -176,9 +175,8 @@ def _checks(tests: Sequence[str | Check] | str | Check | None, has_extra: bool) 
 
 def _components(fit: Fitted, bootstrap: int | str, y: np.ndarray, seed: int) -> Record:
     """The variance component tests read only a fit's model and responses, so the whole model is not refitted."""
-    integrator = fit.integrator
     warp = bootstrap == WARP
-    carrier = Fitted(Posterior(integrator, fit.theta, integrator.sampler(y)), fit.estimate)
+    carrier = Fitted(fit.estimate.of(fit.integrator.given(y)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # failed refits are counted
         found = variance_components(carrier, 1 if warp else bootstrap, seed, cores=1, progressbar=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -12,9 +13,8 @@ from typing import Any
 import numpy as np
 
 import pmcheck
-from pmcheck.calibration import parallel
+from pmcheck import parallel, policy
 from pmcheck.calibration.bootstrap import Replicate, bootstrap_p, measured, stream
-from pmcheck.calibration.refits import MAX_FAILED
 from pmcheck.calibration.run import bind_checks, calibrate, null_distributions
 from pmcheck.causes.cause import Truth
 from pmcheck.checks.base import Check, Test
@@ -23,8 +23,6 @@ from pmcheck.errors import ConvergenceError, DataError, PmcheckError
 from pmcheck.estimation.estimate import estimate
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import as_checked
-from pmcheck.integration.posterior import Posterior
-from pmcheck.integration.with_law import WithLaw
 from pmcheck.studies.saved import Record, Saved
 from pmcheck.verdict import rivals
 from pmcheck.verdict.wider import Cache, Widener
@@ -46,14 +44,12 @@ def checksum(values: np.ndarray) -> float:
 
 def refitted(fit: Fitted, y: np.ndarray) -> Fitted | str:
     """A fit to new responses with its own node count and diagnosis, as a user would get; or why there is none."""
-    integrator = fit.integrator
-    if fit.estimate.same_as and isinstance(integrator, WithLaw):
-        integrator = integrator.holding(())  # other responses may have a variance, and so a shape
-    sample = integrator.sampler(y)
     try:
-        found = estimate(integrator, sample, fit.estimator, fit.estimate.restart)
-        posterior = Posterior(found.objective.integrator, found.optimum.theta, sample)
-        other = as_checked(type(fit)(posterior, found, (), fit.source))
+        objective = fit.estimate.objective.of(fit.integrator.given(y))
+        if fit.estimate.same_as:  # other responses may have a variance, and so a shape
+            objective = dataclasses.replace(objective, held=())
+        found = estimate(objective, fit.estimate.restart)
+        other = as_checked(type(fit)(found, (), fit.source))
     except PmcheckError as error:
         return f"the fit was refused ({str(error).rstrip('.')})"
     if not other.converged:
@@ -183,7 +179,7 @@ class Trial:
         values = {}
         for name, test in tests.items():
             replicates = np.array([result[name][0] for result in results if name in refitted])
-            p = bootstrap_p(statistics[name], replicates, failed if failed > MAX_FAILED * n else 0)
+            p = bootstrap_p(statistics[name], replicates, failed if failed > policy.MAX_FAILED * n else 0)
             values[name] = self._values(test, fit, statistics[name], replicates, p)
         return {"values": values, "skipped": skipped, "failed_refits": failed}
 

@@ -14,7 +14,7 @@ from pmcheck.causes.injection import require_spread
 from pmcheck.causes.table import causes
 from pmcheck.errors import DataError, NotApplicable, PmcheckError, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.program import Program
+from pmcheck.graph.evaluate.program import Program
 from pmcheck.hierarchy.simulator import Simulator
 
 
@@ -79,8 +79,8 @@ class OtherLaw:
     def __call__(self, rng: np.random.Generator) -> np.ndarray:
         hierarchy = self.fit.hierarchy
         z = self.draw(rng, hierarchy.n_latents)
-        if hierarchy.view is not None and hierarchy.latent_of is not None:
-            changed = np.isin(np.arange(len(z)), hierarchy.latent_of)
+        if hierarchy.clusters.view is not None and hierarchy.clusters.latent_of is not None:
+            changed = np.isin(np.arange(len(z)), hierarchy.clusters.latent_of)
             z = np.where(changed, z, self.fit.integrator.draw_latents(self.fit.theta, rng))
         return hierarchy.simulator.draw(self.fit.theta, z, rng)
 

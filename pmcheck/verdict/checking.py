@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmcheck import parallel
 from pmcheck.bayes.fit import Fit, converged_fit
-from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import count_replicates
 from pmcheck.calibration.run import COLUMNS, Calibration, calibrate
 from pmcheck.causes.table import choose_checks
@@ -21,7 +21,6 @@ from pmcheck.errors import ConvergenceWarning
 from pmcheck.estimation.contrasts import Weights, read_contrasts
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.fitting import as_checked
-from pmcheck.integration.posterior import Posterior
 from pmcheck.verdict import rivals, words
 from pmcheck.verdict.extra_covariates import with_covariates
 from pmcheck.verdict.findings import finding
@@ -100,9 +99,8 @@ def check(
             fit = with_covariates(fit, covariates)
         weights = read_contrasts(contrasts, fit)
         # The search for each cluster's mode starts from the last one found. Starting afresh makes the run repeatable.
-        sample = dataclasses.replace(fit.data, scratch={})
         given = fit
-        fit = dataclasses.replace(fit, posterior=Posterior(fit.integrator, fit.theta, sample))
+        fit = dataclasses.replace(fit, estimate=fit.estimate.of(fit.likelihood.afresh()))
         most = count_replicates(bootstrap, fit)
         found = calibrate(
             fit, checks, most, seed, tests is not None, thetas, cores, executor, progressbar, bootstrap == "auto"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import re
 from collections.abc import Mapping
@@ -11,20 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcheck.causes.scores import MAX_COVARIATES, MAX_LEVELS
+from pmcheck import policy
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.estimation.objective import Objective
 from pmcheck.hierarchy.covariates import Covariate, sounds_like_time
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.terms import same_column
-from pmcheck.inputs.columns import Factor, factor
-from pmcheck.integration.posterior import Posterior
+from pmcheck.inputs.formulas.columns import Factor, factor
 
-MIN_LEVELS = 5
-"""A factor with this many levels is tried as a grouping."""
-MAX_FIXED_LEVELS = 8
-"""One with more is tried only as that. A coefficient for each level would be the same finding in a worse form."""
 _ID = re.compile(r"(^|[^A-Za-z])[Ii][Dd]$|[a-z]I[Dd]$")
 
 
@@ -37,8 +30,8 @@ def _by_row(fit: Fitted, name: str, given: Any) -> np.ndarray:
     kept = np.asarray(getattr(fit.source, "coords", {}).get("row") or [])
     if isinstance(given, pd.Series) and len(given) < len(rows) and given.index.is_unique:
         by_label = given.set_axis(given.index.map(str))
-        if set(hierarchy.cluster_labels) <= set(by_label.index):
-            return by_label[hierarchy.cluster_labels].to_numpy()[hierarchy.cluster[hierarchy.observed]]
+        if set(hierarchy.clusters.labels) <= set(by_label.index):
+            return by_label[hierarchy.clusters.labels].to_numpy()[hierarchy.cluster[hierarchy.observed]]
     if observed and all(o.place.shape == values.shape for o in observed):
         return np.concatenate([values[o.place >= 0][np.argsort(o.place[o.place >= 0])] for o in observed])[rows]
     if values.shape == (len(rows),):
@@ -46,7 +39,7 @@ def _by_row(fit: Fitted, name: str, given: Any) -> np.ndarray:
     if values.ndim == 1 and len(kept) == len(rows) and kept.dtype.kind == "i" and len(values) > kept.max():
         return values[kept][rows]  # a column of the table, from which a formula dropped incomplete rows
     for effect in hierarchy.group_effects:
-        latent = hierarchy.index[np.ix_(hierarchy.observed, effect.slots)].max(axis=1, initial=-1)
+        latent = hierarchy.clusters.index[np.ix_(hierarchy.observed, effect.slots)].max(axis=1, initial=-1)
         if values.shape == (len(effect.level_labels),) and (latent >= 0).all():
             return values[effect.level[latent - effect.offset]]
     raise DataError(
@@ -64,7 +57,7 @@ def _column(name: str, values: np.ndarray) -> np.ndarray | Factor:
     if column.dtype.kind in "fiub":
         return column.to_numpy(float)
     labels = factor(column)
-    if len(labels.levels) > max(MAX_LEVELS, len(column) / 2):
+    if len(labels.levels) > max(policy.MAX_LEVELS, len(column) / 2):
         raise DataError(
             f"The covariate `{name}` is text with {len(labels.levels)} values in {len(column)} rows, which is too many "
             "for a factor or a grouping."
@@ -76,23 +69,23 @@ def _as_grouping(name: str, column: np.ndarray | Factor, categorical: bool) -> F
     """A factor with enough levels; or whole numbers that are declared categorical, named as ids, or count from 1."""
     if not isinstance(column, Factor):
         values = np.unique(column)
-        counted = len(values) > MAX_FIXED_LEVELS and values[0] in (0, 1) and np.ptp(values) == len(values) - 1
+        counted = len(values) > policy.MAX_FIXED_LEVELS and values[0] in (0, 1) and np.ptp(values) == len(values) - 1
         if (values % 1).any() or not (categorical or _ID.search(name) or (counted and not sounds_like_time(name))):
             return None
         column = Factor(np.searchsorted(values, column), [f"{value:.0f}" for value in values])
-    return column if len(column.levels) >= MIN_LEVELS else None
+    return column if len(column.levels) >= policy.MIN_GROUPING_LEVELS else None
 
 
 def _merged(hierarchy: Hierarchy, added: dict[str, Covariate]) -> dict[str, Covariate]:
     """The model's own come first, unless the user has now named one, or the limit would then leave the new ones out."""
     own = {
         name: covariate
-        for name, covariate in hierarchy.covariates.items()
+        for name, covariate in hierarchy.labels.covariates.items()
         if not any(
             same_column(covariate.values, c.values, hierarchy.observed) for c in added.values() if c.name != name
         )
     }
-    return own | added if len(own | added) <= MAX_COVARIATES else added | own | added
+    return own | added if len(own | added) <= policy.MAX_COVARIATES else added | own | added
 
 
 def with_covariates(fit: Fitted, covariates: Any) -> Fitted:
@@ -102,11 +95,11 @@ def with_covariates(fit: Fitted, covariates: Any) -> Fitted:
     if not isinstance(covariates, Mapping | pd.DataFrame):
         raise DataError('covariates must be a DataFrame or a dictionary of arrays, such as {"age": data["age"]}.')
     hierarchy = fit.hierarchy
-    if len(list(covariates)) > MAX_COVARIATES:
-        raise DataError(f"covariates gives {len(list(covariates))} columns. The limit is {MAX_COVARIATES}.")
+    if len(list(covariates)) > policy.MAX_COVARIATES:
+        raise DataError(f"covariates gives {len(list(covariates))} columns. The limit is {policy.MAX_COVARIATES}.")
     order = np.argsort(hierarchy.source_row[hierarchy.observed])
     added = {}
-    omitted = dict(hierarchy.omitted)
+    omitted = dict(hierarchy.labels.omitted)
     for name, given in covariates.items():
         column = _column(str(name), _by_row(fit, str(name), given)[order])
         categorical = isinstance(getattr(given, "dtype", None), pd.CategoricalDtype)
@@ -114,12 +107,8 @@ def with_covariates(fit: Fitted, covariates: Any) -> Fitted:
         if grouping := _as_grouping(covariate.name, column, categorical):
             omitted[covariate.name] = Covariate.from_table(hierarchy, covariate.name, grouping)
         is_label = bool(covariate.levels or categorical or _ID.search(covariate.name))
-        only_grouping = is_label and grouping is not None and len(grouping.levels) > MAX_FIXED_LEVELS
+        only_grouping = is_label and grouping is not None and len(grouping.levels) > policy.MAX_FIXED_LEVELS
         if np.ptp(covariate.values[hierarchy.observed]) > 0 and not only_grouping:
             added[covariate.name] = covariate
-    integrator = copy.copy(fit.integrator)
-    integrator.hierarchy = dataclasses.replace(hierarchy, covariates=_merged(hierarchy, added), omitted=omitted)
-    vars(integrator).pop("sampler", None)  # clusters that were alike may now differ
-    posterior = Posterior(integrator, fit.theta, integrator.sampler(fit.data.y))
-    estimate = dataclasses.replace(fit.estimate, objective=Objective(integrator, fit.estimator))
-    return dataclasses.replace(fit, posterior=posterior, estimate=estimate)
+    integrator = fit.integrator.relabelled(covariates=_merged(hierarchy, added), omitted=omitted)
+    return dataclasses.replace(fit, estimate=fit.estimate.of(integrator.given(fit.data.y)))

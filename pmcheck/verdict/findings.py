@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pmcheck import parallel
 from pmcheck.bayes.fit import Fit
-from pmcheck.calibration import parallel
 from pmcheck.calibration.run import Calibration
 from pmcheck.causes.cause import Symptom
 from pmcheck.display import progress
@@ -135,7 +135,7 @@ def finding(one: Weighed, widener: Widener, found: Calibration) -> Finding:
     """Put a rival into words."""
     rival = one.rival
     size = one.size
-    written = rival.hierarchy.formula
+    written = rival.hierarchy.labels.formula
     wider = written and rival.reword(written)
     formula = wider.whole if wider and wider != written else None
     sources = [

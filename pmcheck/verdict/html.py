@@ -25,12 +25,12 @@ ABOUT_COEFFICIENTS = (
 
 
 def _extreme_levels(fit: Fitted, count: int) -> pd.DataFrame:
-    z = np.append(fit.integrator.latent_modes(fit.theta, fit.data), 0.0)
+    z = np.append(fit.likelihood.predicted_latents(fit.theta), 0.0)
     rows = [
         (label, view.slot_names[slot], value)
         for view in own_views(fit.hierarchy)
         for slot in view.own_slots
-        for label, value in zip(view.cluster_labels, z[view.latent_of][:, slot], strict=True)
+        for label, value in zip(view.clusters.labels, z[view.clusters.latent_of][:, slot], strict=True)
     ]
     rows = sorted(rows, key=lambda row: -abs(row[2]))[:count]
     return pd.DataFrame(rows, columns=["cluster", "effect", "standardised"]).set_index("cluster")
@@ -39,11 +39,11 @@ def _extreme_levels(fit: Fitted, count: int) -> pd.DataFrame:
 def _extreme_clusters(report: Report, count: int = 5) -> pd.DataFrame:
     """Predicted effects, in standard deviations of their law."""
     posterior = report.fit.posterior
-    if posterior.hierarchy.structure != "clustered":
+    if posterior.hierarchy.clusters.structure != "clustered":
         return _extreme_levels(report.fit, count)
     means = np.vstack([part.nodes.expect(part.nodes.z) for part in posterior.pieces()])[posterior.sample.unit_of]
     top = np.argsort(-(means**2).sum(axis=1), kind="stable")[:count]
-    labels = pd.Index([posterior.hierarchy.cluster_labels[k] for k in top], name="cluster")
+    labels = pd.Index([posterior.hierarchy.clusters.labels[k] for k in top], name="cluster")
     return pd.DataFrame(
         means[top], labels, [f"{posterior.effect_names[k]} (standardised)" for k in range(means.shape[1])]
     )

@@ -7,23 +7,20 @@ effects: in units of the response, and equal to the coefficients in a linear mod
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from pmcheck import policy
 from pmcheck.causes.cause import Rival
 from pmcheck.comparison.averages import Regression, own_columns, projected_means, tail_left_out
 from pmcheck.errors import PmcheckError
 from pmcheck.estimation.contrasts import Weights, estimated
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import fixed_effects
-
-SHIFT = 0.5
-RELATIVE_SHIFT = 0.05
-SE_RATIO = 1.25
-"""A quantity is affected if it moves by half a standard error and by 5%, or if its standard error is off by 25%."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +34,9 @@ class Impact:
     @property
     def moved(self) -> pd.Series:
         change = (self.table["wider_average"] - self.table["average"]).abs()
-        return (self.table["average_shift"].abs() >= SHIFT) & (change >= RELATIVE_SHIFT * self.table["average"].abs())
+        return (self.table["average_shift"].abs() >= policy.SHIFT) & (
+            change >= policy.RELATIVE_SHIFT * self.table["average"].abs()
+        )
 
     @property
     def se_ratios(self) -> pd.Series:
@@ -45,7 +44,7 @@ class Impact:
 
     @property
     def misjudged(self) -> pd.Series:
-        return (self.se_ratios > SE_RATIO) | (self.se_ratios < 1 / SE_RATIO)
+        return (self.se_ratios > policy.SE_RATIO) | (self.se_ratios < 1 / policy.SE_RATIO)
 
     @property
     def matters(self) -> bool | None:
@@ -74,7 +73,10 @@ def _mean_move(regression: Regression, before: np.ndarray, covariance: np.ndarra
     move = regression.basis @ (after - before)
     variance = np.vecdot(regression.basis @ covariance, regression.basis).mean()
     typical = np.sqrt(np.mean(move**2))
-    matters = typical >= SHIFT * np.sqrt(variance) and typical >= RELATIVE_SHIFT * (regression.basis @ before).std()
+    matters = (
+        typical >= policy.SHIFT * np.sqrt(variance)
+        and typical >= policy.RELATIVE_SHIFT * (regression.basis @ before).std()
+    )
     return float(np.abs(move).max()) if matters else 0.0
 
 
@@ -86,7 +88,7 @@ def impact_of(fit: Fitted, rival: Rival | None, wider: Fitted | None, contrasts:
     """The fixed effects and the user's contrasts, under the user's model and under the wider one."""
     names = fixed_effects(fit.hierarchy)
     quantities = {name: {name: 1.0} for name in names} | dict(contrasts)
-    wider = wider and wider.with_rough_errors()
+    wider = wider and dataclasses.replace(wider, rough_errors=True)
     wider = wider if _is_quotable(wider) else None
     table = _coefficients(fit, wider, quantities)
     table[["average", "average_se", "wider_average", "wider_average_se"]] = np.nan

@@ -222,7 +222,7 @@ def mend(
         fit = converged_fit(model_or_fit, effects)
     if covariates is not None:
         fit = Fit.of(with_covariates(fit, covariates))
-    formula = fit.hierarchy.formula
+    formula = fit.hierarchy.labels.formula
     taken: list[Finding] = []
     rows = []
     with progress.progress_bar("Models", max_steps + 1, progressbar) as advance:
@@ -238,7 +238,7 @@ def mend(
                 break
             taken.append(step[0])
             fit = dataclasses.replace(step[1], origin=fit.origin)
-            formula = fit.hierarchy.formula
+            formula = fit.hierarchy.labels.formula
     steps = pd.DataFrame(rows, columns=["kind", "covariate", "grouping", "loglik", "p_value"], dtype=object)
     steps = steps.astype({"loglik": float, "p_value": float}).rename_axis("step")
     stopped = _why_stopped(report, len(taken), max_steps)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pmcheck import policy
 from pmcheck.calibration.bootstrap import stream
-from pmcheck.calibration.outcomes import LEVEL
 from pmcheck.causes.cause import Symptom
 from pmcheck.causes.table import causes, report_weights
 from pmcheck.checks.gradient import Gradient
@@ -22,7 +22,6 @@ from pmcheck.display.labels import for_plot, probability
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.hierarchy.groupings import view_named
 from pmcheck.verdict.findings import Finding
-from pmcheck.verdict.impact import SHIFT
 
 if TYPE_CHECKING:
     from pmcheck.verdict.report import Report
@@ -41,7 +40,7 @@ def _evidence(report: Report, ax: Axes) -> None:
     heights = [-math.log10(max(p_values[n] if math.isnan(p) else p, 1e-300)) for n, p in zip(names, sharp, strict=True)]
     first = report.findings[0].kind if report.findings else None
     ax.barh(names, heights, color=["C3" if name == first else "C0" for name in names])
-    ax.axvline(-math.log10(LEVEL), color="0.3", ls="--", lw=1)
+    ax.axvline(-math.log10(policy.LEVEL), color="0.3", ls="--", lw=1)
     if max(heights) > 10:
         ax.set_xscale("symlog", linthresh=2)
         ax.xaxis.set_major_formatter("{x:g}")
@@ -74,8 +73,8 @@ def _rivals(report: Report, ax: Axes) -> None:
 def plot_symptom(finding: Finding, symptom: Symptom, seed: int, ax: Axes) -> None:
     posterior = finding.weighed.rival.fit.posterior
     rng = stream(seed, 2)
-    count = int(np.clip(SYMPTOM_WORK / posterior.work, 4, 99))
-    curves = np.array([symptom.curve(posterior.given(posterior.simulate(rng))) for _ in range(count)])
+    count = int(np.clip(SYMPTOM_WORK / posterior.whole.likelihood.work, 4, 99))
+    curves = np.array([symptom.curve(posterior.given(posterior.whole.simulate(rng))) for _ in range(count)])
     middle = curves.mean(axis=0)
     spread = 2 * curves.std(axis=0, ddof=1)
     ax.fill_between(symptom.x, middle - spread, middle + spread, color="0.5", alpha=0.25, lw=0, label="under the model")
@@ -95,7 +94,7 @@ def _impact(report: Report, ax: Axes) -> None:
         title = "Fixed effects and 95% intervals"
     table = table[table.index.isin(table["average_shift"].abs().fillna(0).nlargest(MAX_BARS).index)]
     at = np.arange(len(table))
-    ax.axvspan(-SHIFT, SHIFT, color="0.5", alpha=0.12, lw=0)
+    ax.axvspan(-policy.SHIFT, policy.SHIFT, color="0.5", alpha=0.12, lw=0)
     ax.errorbar(0 * at, at - 0.12, xerr=1.96, fmt="o", color="C0", label="this model")
     if table["average_shift"].notna().any():
         widths = 1.96 * (table["wider_average_se"] / table["average_se"]).fillna(0)
@@ -123,7 +122,7 @@ def _effect_shown(report: Report) -> str | None:
     """With several groupings, an effect that a finding concerns, or else the first that was checked."""
     hierarchy = report.fit.hierarchy
     named = [finding.effect for finding in report.findings if finding.effect in hierarchy.slot_names]
-    if hierarchy.structure == "clustered" or (not named and Gradient.name in report.table.index):
+    if hierarchy.clusters.structure == "clustered" or (not named and Gradient.name in report.table.index):
         return None
     checked = [effect for name in report.table.index for effect in report.details[name].get("effects", ())]
     first = view_named(hierarchy, str(report.findings[0].grouping)) if report.findings else None

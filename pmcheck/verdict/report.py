@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcheck.calibration.outcomes import LEVEL
+from pmcheck import policy
 from pmcheck.display import text
 from pmcheck.display.files import FORMAT, PathLike, plain, versions
 from pmcheck.estimation.fitted import Fitted
@@ -88,7 +88,7 @@ class Report:
     @property
     def rejected(self) -> bool:
         """Whether `p_value` is 0.05 or less."""
-        return self.p_value <= LEVEL
+        return self.p_value <= policy.LEVEL
 
     def plot(self, ax: Any = None) -> np.ndarray:
         """One figure: the rivals or else the evidence, the first finding, the gradient function and the fixed effects.
@@ -168,7 +168,9 @@ class Report:
     def leading_rivals(self) -> pd.DataFrame:
         """Internal: the best few, as they are shown."""
         shown = self.rivals.head(SHOWN_RIVALS).set_index("kind").rename_axis("rival")
-        has_one_grouping = self.fit.hierarchy.structure == "clustered" and not self.fit.hierarchy.omitted
+        has_one_grouping = (
+            self.fit.hierarchy.clusters.structure == "clustered" and not self.fit.hierarchy.labels.omitted
+        )
         shown = shown.drop(columns=["loglik", *["grouping"] * has_one_grouping])
         return shown.assign(**{column: shown[column].map("{:.1f}".format) for column in ("gain", "evidence")})
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck.calibration.outcomes import LEVEL
+from pmcheck import policy
 from pmcheck.calibration.run import Calibration
 from pmcheck.causes.by_grouping import ByGrouping, seen_by
 from pmcheck.causes.cause import Cause, Rival, Size
@@ -20,31 +20,10 @@ from pmcheck.causes.table import causes
 from pmcheck.checks.base import Group, Lead, Test
 from pmcheck.checks.chisquare import log_sf
 from pmcheck.display import progress
-from pmcheck.errors import NotApplicable, PmcheckError
+from pmcheck.errors import ConvergenceError, NotApplicable, PmcheckError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import view_named
 from pmcheck.verdict.wider import Widener
-
-SCREEN = 0.1
-"""A candidate is a lead if its score's p-value, allowing for the candidates of its kind, is below this."""
-LEADS_OF_A_KIND = 3
-MAX_FITS = 12
-FEW_FITS = 4
-MUCH_WORK = 5e6
-"""Only those few are fitted if a Newton step costs more row densities than this, since each then takes a minute."""
-SCORE_SHORTFALL = 3.0
-"""A score can promise less than its wider model gains. One that promises less than the best rival's evidence by this
-factor, and by as much again, is not fitted."""
-INDISTINCT = 2.0
-"""Two rivals whose evidence differs by less than this, odds of about 7 to 1, are not told apart."""
-ADDS_NOTHING = 0.5
-"""What a needless parameter gains on average. A larger model that gains no more than this is not named as well."""
-SAME_GAIN = 0.01
-"""Two wider models in one covariate whose gains agree to this are one model."""
-LIKE_SIZE = 0.5
-"""A fault in the mean with at least this share of the best rival's evidence goes first, if both are real."""
-NO_GAIN = -0.01
-"""A wider model that is worse than the user's by more than rounding error has not been maximised."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +39,8 @@ class Weighed:
     n_added: int = 0
     failure: str | None = None
     """Why its wider model could not be fitted, if that was tried."""
+    broke_down: bool = False
+    """Whether there is such a model, and its fit failed."""
 
     @property
     def size(self) -> Size:
@@ -88,14 +69,14 @@ def _leads(fit: Fitted, found: Calibration, cause: Cause) -> list[Lead]:
         if other.log_evidence + math.log(2) < first.log_p:  # two checks had a try
             seconded = dataclasses.replace(first, log_p=other.log_evidence + math.log(2))
             leads = sorted([seconded, *(lead for lead in leads if lead is not first)], key=_promise, reverse=True)
-    return [lead for lead in leads[:LEADS_OF_A_KIND] if _promise(lead) > -math.log(SCREEN)]
+    return [lead for lead in leads[: policy.LEADS_OF_A_KIND] if _promise(lead) > -math.log(policy.SCREEN)]
 
 
 def _weighed(widener: Widener, cause: Cause, rival: Rival, wider: Fitted) -> Weighed:
     gain = wider.loglik - widener.baseline(wider)
     n_added = wider.n_params - widener.fit.n_params
-    if not wider.converged or (gain < NO_GAIN and rival.family is None):
-        raise NotApplicable("its fit did not converge")
+    if not wider.converged or (gain < policy.NOT_MAXIMISED and rival.family is None):
+        raise ConvergenceError("its fit did not converge")
     evidence = -log_sf(2 * max(gain, 0.0), max(n_added, 1)) - rival.log_choices
     return Weighed(cause, rival, evidence, wider, wider.loglik - widener.fit.loglik, n_added)
 
@@ -105,7 +86,8 @@ def _fitted(widener: Widener, cause: Cause, rival: Rival) -> Weighed:
         with progress.stage(f"Wider model: {cause.name}"):
             return _weighed(widener, cause, rival, widener.rough(cause, rival))
     except (NotApplicable, PmcheckError, np.linalg.LinAlgError) as reason:
-        return Weighed(cause, rival, _promise(rival.lead), failure=str(reason).rstrip("."))
+        broke_down = isinstance(reason, ConvergenceError | np.linalg.LinAlgError)
+        return Weighed(cause, rival, _promise(rival.lead), failure=str(reason).rstrip("."), broke_down=broke_down)
 
 
 def _discounted(weighed: list[Weighed]) -> Iterator[Weighed]:
@@ -113,13 +95,17 @@ def _discounted(weighed: list[Weighed]) -> Iterator[Weighed]:
     best = max((w for w in weighed if w.wider), key=lambda w: w.evidence, default=None)
     share = min(1.0, max(best.evidence, 0.0) / _promise(best.rival.lead)) if best and best.evidence > 0 else 1.0
     for one in weighed:
-        yield (
-            one if one.wider else dataclasses.replace(one, evidence=min(one.evidence * share, one.rival.most_evidence))
-        )
+        evidence = min(one.evidence * share, one.rival.most_evidence)
+        yield one if one.wider else dataclasses.replace(one, evidence=evidence)
+
+
+def _rank(one: Weighed) -> tuple[bool, float]:
+    """A fit that broke down has refuted nothing and confirmed nothing, so it goes after every fit that counts."""
+    return one.broke_down or one.evidence < -math.log(policy.LEVEL), -one.evidence
 
 
 def _stands_out(evidence: float) -> bool:
-    return evidence > -math.log(LEVEL / len(causes()))
+    return evidence > -math.log(policy.LEVEL / len(causes()))
 
 
 def _mean_first(weighed: list[Weighed], seed: int) -> list[Weighed]:
@@ -127,12 +113,18 @@ def _mean_first(weighed: list[Weighed], seed: int) -> list[Weighed]:
     lacks a term of the mean that is of like size, that term goes first."""
     best = weighed[0] if weighed else None
     term = next((one for one in weighed if one.cause.in_mean and one.wider), None)
-    if best is None or best.wider is None or term is None or term is best or term.evidence < LIKE_SIZE * best.evidence:
+    if (
+        best is None
+        or best.wider is None
+        or term is None
+        or term is best
+        or term.evidence < policy.LIKE_SIZE * best.evidence
+    ):
         return weighed
     same_rows = len(best.wider.hierarchy.source_row) == len(term.rival.hierarchy.source_row)
     if same_rows and _stands_out(term.evidence):
         beside = _fitted(Widener(best.wider, seed), term.cause, term.rival)
-        if beside.wider and _stands_out(beside.evidence) and beside.evidence > LIKE_SIZE * term.evidence:
+        if beside.wider and _stands_out(beside.evidence) and beside.evidence > policy.LIKE_SIZE * term.evidence:
             return [term, *(one for one in weighed if one is not term)]
     return weighed
 
@@ -143,19 +135,19 @@ def weigh(widener: Widener, found: Calibration) -> list[Weighed]:
         return []
     leads = [(cause, lead) for cause in causes().values() for lead in _leads(found.fit, found, cause)]
     weighed: list[Weighed] = []
-    most = MAX_FITS if found.fit.work < MUCH_WORK else FEW_FITS
+    most = policy.MAX_FITS if found.fit.work < policy.MUCH_WORK else policy.FEW_FITS
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for cause, lead in sorted(leads, key=lambda pair: -_promise(pair[1])):
             for rival in cause.rivals(seen_by(found.fit, lead.view), lead):
                 fitted = [w.evidence for w in weighed if w.wider]
-                if len(fitted) >= most or SCORE_SHORTFALL * (_promise(lead) + 1) < max(fitted, default=0):
+                if len(fitted) >= most or policy.SCORE_SHORTFALL * (_promise(lead) + 1) < max(fitted, default=0):
                     weighed.append(Weighed(cause, rival, _promise(lead)))
                     break
                 weighed.append(_fitted(widener, cause, rival))
-                if SCORE_SHORTFALL * (weighed[-1].evidence + 2) < max(fitted, default=0):
+                if policy.SCORE_SHORTFALL * (weighed[-1].evidence + 2) < max(fitted, default=0):
                     break  # its other forms will not make up for that
-        return _mean_first(sorted(_discounted(weighed), key=lambda w: -w.evidence), widener.seed)
+        return _mean_first(sorted(_discounted(weighed), key=_rank), widener.seed)
 
 
 def polished(widener: Widener, one: Weighed) -> Weighed:
@@ -169,7 +161,7 @@ def polished(widener: Widener, one: Weighed) -> Weighed:
 
 
 def _key(one: Weighed) -> Any:
-    return one.cause.name, one.rival.covariate, one.rival.grouping if one.rival.hierarchy.view else None
+    return one.cause.name, one.rival.covariate, one.rival.grouping if one.rival.hierarchy.clusters.view else None
 
 
 def _is_new(one: Weighed, named: list[Weighed]) -> bool:
@@ -181,7 +173,9 @@ def _is_new(one: Weighed, named: list[Weighed]) -> bool:
 def _adds_nothing(one: Weighed, better: list[Weighed]) -> bool:
     """Whether it is a better rival again, by another route or with needless parameters."""
     return any(
-        NO_GAIN < one.gain - other.gain < (ADDS_NOTHING if one.n_added > other.n_added else SAME_GAIN)
+        policy.NOT_MAXIMISED
+        < one.gain - other.gain
+        < (policy.ADDS_NOTHING if one.n_added > other.n_added else policy.SAME_GAIN)
         and (one.n_added > other.n_added or one.rival.covariate == other.rival.covariate)
         for other in better
         if one.n_added >= other.n_added
@@ -190,12 +184,12 @@ def _adds_nothing(one: Weighed, better: list[Weighed]) -> bool:
 
 def worth_naming(weighed: list[Weighed]) -> tuple[list[Weighed], bool]:
     """The best rival, one that is as good, and each other kind that stands out; and whether two are tied."""
-    if not weighed or weighed[0].evidence < -math.log(LEVEL):
+    if not weighed or weighed[0].evidence < -math.log(policy.LEVEL):
         return [], False
     weighed = [one for k, one in enumerate(weighed) if not _adds_nothing(one, weighed[:k])]
     named = weighed[:1]
     runner_up = next((one for one in weighed if _key(one) != _key(named[0])), None)
-    tied = runner_up is not None and 0 <= named[0].evidence - runner_up.evidence < INDISTINCT
+    tied = runner_up is not None and 0 <= named[0].evidence - runner_up.evidence < policy.INDISTINCT
     named += [runner_up] if runner_up and tied else []
     for one in weighed:
         if _stands_out(one.evidence) and _is_new(one, named):

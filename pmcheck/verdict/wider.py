@@ -9,32 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from pmcheck import policy
 from pmcheck.causes.cause import Cause, Rival
 from pmcheck.errors import NotApplicable
-from pmcheck.estimation import degenerate
-from pmcheck.estimation.climbing import climb
-from pmcheck.estimation.estimate import Estimate, estimate, with_enough_nodes
+from pmcheck.estimation.climbing import ascend, climb
+from pmcheck.estimation.diagnosis import Estimate
+from pmcheck.estimation.estimate import estimate, with_enough_nodes
+from pmcheck.estimation.families import degenerate
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import with_family
 from pmcheck.estimation.objective import Objective
-from pmcheck.estimation.ridges import ascend
 from pmcheck.graph.editor import editable, edited
-from pmcheck.graph.read import read_model
+from pmcheck.graph.read.model import read_model
 from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.groupings import reordered
 from pmcheck.hierarchy.mean import loadings
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.choose import choose_integrator, with_same_family
 from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.nodes import OnNodes
-from pmcheck.integration.posterior import Posterior
 
-AMPLE_WORK = 3e5
-"""While rivals are ranked, a wider model gets as many nodes as fit into this many row densities for a Newton step."""
-EXACT_WORK = 3e6
-"""The best one then gets all the nodes that it needs, unless a step already costs more than this."""
-MAX_WORK = 5e7
-"""Beyond this a wider model is not fitted."""
 TOO_LARGE = "it is too large to fit for a comparison"
 MAX_ITERATIONS = 60
 
@@ -74,11 +67,11 @@ class Widener:
 
     def _read(self, rival: Rival, sketch: bool) -> tuple[Any, Integrator]:
         fit = self.fit
-        formula = fit.hierarchy.formula and rival.reword(fit.hierarchy.formula)
+        formula = fit.hierarchy.labels.formula and rival.reword(fit.hierarchy.labels.formula)
         rows = rival.hierarchy
         if rows.parameters is not fit.hierarchy.parameters:  # a rival of a narrower model has its own order of rows
             order = np.argsort(fit.hierarchy.source_row)[rows.source_row]
-            rows = reordered(fit.hierarchy, order, rows.cluster, rows.cluster_labels)
+            rows = reordered(fit.hierarchy, order, rows.cluster, rows.clusters.labels)
         try:
             model, effects = edited(self._variables, rows, rival.edit, predictor_unit(fit), formula)
         except (TypeError, ValueError) as error:  # pytensor refuses a graph whose shapes do not allow the change
@@ -91,25 +84,25 @@ class Widener:
 
     def _start(self, rival: Rival, wider: Hierarchy) -> np.ndarray:
         own = self.fit.hierarchy.parameters
-        known = dict(zip(own.names, self.fit.estimate.restart, strict=False))
+        known = dict(zip(own.names, own.as_declared(self.fit.estimate.restart), strict=True))
         starts = iter(rival.starts)
         values = [
             known[name] if name in known else next(starts, 0.0) if bounded else 0.0
             for name, bounded in zip(wider.parameters.names, wider.parameters.bounded, strict=True)
         ]
-        return np.r_[values, self.fit.theta[len(own) :]]
+        return np.r_[wider.parameters.from_declared(np.array(values)), self.fit.theta[len(own) :]]
 
     def _with_nodes(self, integrator: Integrator) -> Integrator:
         """As many as the user's model has, if they can be afforded."""
-        if not (isinstance(integrator, OnNodes) and integrator.nodes) or integrator.hierarchy.kinked:
+        hierarchy, rule, own = integrator.hierarchy, integrator.rule, self.fit.nodes or 0
+        if not (ladder := rule.ladder):
             return integrator
-        hierarchy = integrator.hierarchy
-        if self.fit.nodes and self.fit.nodes > 1 and hierarchy.n_slots == self.fit.hierarchy.n_slots:
-            return integrator.with_nodes(max(self.fit.nodes, integrator.ladder[2]))
-        ladder = integrator.ladder
-        wanted = [n for n in ladder[2:] if n <= max(self.fit.nodes or 0, ladder[2])]
-        affordable = [n for n in wanted if len(hierarchy.design) * n**hierarchy.n_slots < AMPLE_WORK]
-        return integrator.with_nodes(max(affordable, default=ladder[2]))
+        if own > 1 and hierarchy.n_slots == self.fit.hierarchy.n_slots:
+            return integrator.by(rule.with_nodes(max(own, ladder[2])))
+        affordable = [
+            n for n in ladder[2:] if n <= own and len(hierarchy.design) * n**hierarchy.n_slots < policy.AMPLE_WORK
+        ]
+        return integrator.by(rule.with_nodes(max(affordable, default=ladder[2])))
 
     def rough(self, cause: Cause, rival: Rival) -> Fitted:
         """Accurate enough to rank by. Raises `NotApplicable` or a `PmcheckError` if there is no such model."""
@@ -118,7 +111,9 @@ class Widener:
             if fit.re_family != "normal" and rival.fit.posterior.family == "normal":
                 raise NotApplicable("only one grouping at a time can have another family")
             return with_family(fit, rival.family, self.seed)
-        if fit.hierarchy.structure != "clustered" and fit.work > MAX_WORK:  # no wider model is less work, so read none
+        if (
+            fit.hierarchy.clusters.structure != "clustered" and fit.work > policy.MAX_RIVAL_WORK
+        ):  # no wider model is less work, so read none
             raise NotApplicable(TOO_LARGE)
         key = cause.name, rival.covariate, rival.effect, rival.grouping, rival.label
         if rival.depends_on_responses or key not in self._cache:
@@ -128,37 +123,31 @@ class Widener:
 
     def _climbed(self, model: Any, integrator: Integrator, start: np.ndarray) -> Fitted:
         fit = self.fit
-        integrator = self._with_nodes(integrator)
-        sample = integrator.sampler(fit.responses)
-        if integrator.work(sample) > MAX_WORK:
+        likelihood = self._with_nodes(integrator).given(fit.responses)
+        if likelihood.work > policy.MAX_RIVAL_WORK:
             raise NotApplicable(TOO_LARGE)
-        objective = Objective(integrator, fit.estimator)
-        if fit.re_family == "normal":
-            optimum = climb(objective, sample, start, rough=True)
-        else:
-            optimum = ascend(objective, sample, start, MAX_ITERATIONS)
+        objective = Objective(likelihood, fit.estimator, self._held(integrator))
+        optimum = ascend(objective, start, MAX_ITERATIONS) if integrator.family else climb(objective, start, rough=True)
         found = Estimate(objective, optimum, optimum.theta)
-        if not optimum.converged and optimum.value > -np.inf and integrator.work(sample) < EXACT_WORK:
-            found = with_enough_nodes(found, sample)  # too few can keep Newton's method from settling
-        return type(fit)(Posterior(found.objective.integrator, found.optimum.theta, sample), found, (), model)
+        if not optimum.converged and optimum.value > -np.inf and likelihood.work < policy.EXACT_WORK:
+            found = with_enough_nodes(found)  # too few can keep Newton's method from settling
+        return type(fit)(found, (), model)
+
+    def _held(self, wider: Integrator) -> tuple[int, ...]:
+        """Those of the family's parameters that the user's fit holds. They come after the model's own."""
+        added = len(wider.parameters) - self.fit.n_params
+        return tuple(j + added for j in self.fit.estimate.objective.held)
 
     def exact(self, wider: Fitted) -> Fitted:
         """With the nodes and the diagnosis of a fit of its own."""
-        if wider.source is self.fit.source or wider.work > EXACT_WORK:
+        if wider.source is self.fit.source or wider.work > policy.EXACT_WORK:
             return wider
-        sample = wider.data
-        integrator = wider.integrator.refined(wider.theta, sample)
+        objective = wider.estimate.objective.of(wider.likelihood.refined(wider.theta))
         if wider.re_family == "normal":
-            found = estimate(integrator, sample, wider.estimator, wider.theta)
-        else:
-            objective = Objective(integrator, wider.estimator)
-            optimum = ascend(objective, sample, wider.theta)
-            edge = (
-                () if optimum.hessian is None else degenerate.flat_parameters(optimum.hessian, wider.parameters.bounded)
-            )
-            found = Estimate(objective, optimum, optimum.theta, edge)
-        posterior = Posterior(found.objective.integrator, found.optimum.theta, sample)
-        return dataclasses.replace(wider, posterior=posterior, estimate=found)
+            return dataclasses.replace(wider, estimate=estimate(objective, wider.theta))
+        optimum = ascend(objective, wider.theta)
+        edge = () if optimum.hessian is None else degenerate.flat_parameters(optimum.hessian, wider.parameters.bounded)
+        return dataclasses.replace(wider, estimate=Estimate(objective, optimum, optimum.theta, edge))
 
     def final(self, cause: Cause, rival: Rival, ranked: Fitted | None) -> Fitted:
         """For the user to go on with: read with its priors, and fitted in full from where the ranking left it."""
@@ -170,9 +159,8 @@ class Widener:
 
     @functools.cached_property
     def _by_laplace(self) -> float:
-        integrator = choose_integrator(self.fit.hierarchy, 1)
-        objective = Objective(integrator, self.fit.estimator)
-        optimum = climb(objective, integrator.sampler(self.fit.responses), self.fit.estimate.restart)
+        objective = Objective(choose_integrator(self.fit.hierarchy, 1).given(self.fit.responses), self.fit.estimator)
+        optimum = climb(objective, self.fit.estimate.restart)
         return optimum.value - objective.log_prior(optimum.theta)
 
     def baseline(self, wider: Fitted) -> float:

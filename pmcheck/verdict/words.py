@@ -19,7 +19,7 @@ def _in_words(parts: Sequence[str], joint: str = ", ") -> str:
 
 
 def _named(finding: Finding) -> str:
-    one_of_several = finding.weighed.rival.hierarchy.view and finding.grouping not in (None, finding.covariate)
+    one_of_several = finding.weighed.rival.hierarchy.clusters.view and finding.grouping not in (None, finding.covariate)
     about = [f"`{finding.covariate}`"] * bool(finding.covariate) + [f"by `{finding.grouping}`"] * bool(one_of_several)
     return finding.kind + (f" ({' '.join(about)})" if about else "")
 

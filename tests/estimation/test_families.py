@@ -113,18 +113,18 @@ def slopes(formula_fit):
     + [(True, name) for name in ("t", "snp(1)", "mixture(2, separate)", "mixture(2, effect=Days)", "t(effect=Days)")],
 )
 def test_scores_and_hessians_are_derivatives_of_the_likelihood(toenail, slopes, vector, name):
-    posterior = (with_family(slopes, name) if vector else toenail(name)).posterior
-    integrator, sample = posterior.integrator.holding([]), posterior.integrator.sampler(posterior.sample.y)
-    integrator = integrator.with_nodes(30 if vector else 96) if integrator.nodes else integrator
-    theta = np.r_[posterior.theta[: integrator.n_own], integrator.law.start + 0.3]
-    logliks, scores, hessians = integrator.derivatives(theta, sample)
+    fit = with_family(slopes, name) if vector else toenail(name)
+    likelihood, family, sample = fit.likelihood.afresh(), fit.integrator.family, fit.data
+    likelihood = likelihood.by(likelihood.rule.with_nodes(30 if vector else 96)) if fit.nodes else likelihood
+    theta = np.r_[fit.theta[: family.n_own], family.law.start + 0.3]
+    logliks, scores, hessians = likelihood.derivatives(theta)
     for j, d in enumerate(1e-4 * np.eye(len(theta))):
-        up, down = (integrator.derivatives(theta + step, sample) for step in (d, -d))
+        up, down = (likelihood.derivatives(theta + step) for step in (d, -d))
         np.testing.assert_allclose((up[0] - down[0]) / 2e-4, scores[:, j], atol=2e-3, rtol=2e-3)
         np.testing.assert_allclose((up[1] - down[1]) / 2e-4, hessians[:, j], atol=2e-3, rtol=2e-3)
-    for summed, each in zip(integrator.total(theta, sample, True), (logliks, scores, hessians), strict=True):
+    for summed, each in zip(likelihood.total(theta, True), (logliks, scores, hessians), strict=True):
         np.testing.assert_allclose(summed, np.tensordot(sample.count, each, 1), rtol=1e-5, atol=1e-5)
-    np.testing.assert_allclose(integrator.logliks(theta, sample), logliks, atol=1e-6)
+    np.testing.assert_allclose(likelihood.logliks(theta), logliks, atol=1e-6)
 
 
 def test_a_mixtures_reported_parameters_have_the_derivatives_of_their_values(toenail):
@@ -305,8 +305,8 @@ def test_a_family_without_variance_gets_the_normals_p_values(formula_fit, name):
 
 def test_one_effect_can_change_alone(slopes):
     fit = with_family(slopes, families.Uniform(effect="Days"))
-    z = fit.integrator.draw_latents(fit.theta, np.random.default_rng(0))[fit.hierarchy.latent_of]
-    many = fit.integrator.draw_effects(fit.theta, 5000, np.random.default_rng(0))
+    z = fit.integrator.draw_latents(fit.theta, np.random.default_rng(0))[fit.hierarchy.clusters.latent_of]
+    many = fit.integrator.family.draw_effects(fit.theta, 5000, np.random.default_rng(0))
     assert np.abs(z[:, 1]).max() < np.sqrt(3) + 1e-6
     assert stats.kstest(many[:, 0], "norm").pvalue > 1e-3
     assert stats.kstest(many[:, 1], stats.uniform(-np.sqrt(3), np.sqrt(12)).cdf).pvalue > 1e-3

@@ -7,10 +7,10 @@ import pytest
 
 import pmcheck
 from models.verdicts import faults
-from pmcheck.graph.read import read_model
+from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.covariates import time_covariate
 from pmcheck.hierarchy.mean import fixed_effects
-from pmcheck.inputs.written import FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText
 
 DATA = faults.clinic(40, np.random.default_rng(0)).data.assign(y=lambda d: np.sin(np.arange(len(d))))
 PATIENT = pd.factorize(DATA["patient"])[0]
@@ -18,7 +18,7 @@ ARM = pd.factorize(DATA["arm"], sort=True)[0]
 
 
 def terms(model):
-    return {name: len(covariate.levels) for name, covariate in read_model(model).covariates.items()}
+    return {name: len(covariate.levels) for name, covariate in read_model(model).labels.covariates.items()}
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_a_clusters_covariate_has_one_value_though_only_one_of_its_responses_use
         u = pm.Normal("u", 0, pm.HalfNormal("sd"), shape=30)
         pm.Normal("first", u + pm.Normal("b") * pm.Data("age", age), 1, observed=np.cos(age))
         pm.Normal("second", u, 1, observed=np.sin(age))
-    assert [covariate.within for covariate in read_model(model).covariates.values()] == [False]
+    assert [covariate.within for covariate in read_model(model).labels.covariates.values()] == [False]
 
 
 def test_scales_are_not_fixed_effects():
@@ -66,7 +66,7 @@ def test_scales_are_not_fixed_effects():
         u = pm.Normal("u", pm.Normal("mean"), pm.HalfNormal("sd"), shape=40)
         pm.Normal("y", u[PATIENT], pm.HalfNormal("scale", shape=3)[ARM], observed=DATA["y"].to_numpy())
     hierarchy = read_model(model)
-    assert fixed_effects(hierarchy) == ["mean"] and not hierarchy.covariates
+    assert fixed_effects(hierarchy) == ["mean"] and not hierarchy.labels.covariates
 
 
 @pytest.mark.parametrize(

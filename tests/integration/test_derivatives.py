@@ -63,7 +63,7 @@ def test_gaussian_derivatives_against_the_dense_normal(formula_fit, dataset):
         return logliks(fit.parameters.to_canonical(theta)).sum()
 
     theta, steps = fit.theta + 0.3, np.full(6, 1e-3)
-    value, gradient, hessian = fit.integrator.total(theta, fit.data, True)
+    value, gradient, hessian = fit.likelihood.total(theta, True)
     assert value == pytest.approx(total(theta), rel=1e-12)
     np.testing.assert_allclose(gradient, differences(total, theta, steps), rtol=1e-5, atol=1e-8)
     fine, coarse = (
@@ -90,9 +90,9 @@ def test_sparse_laplace_against_dense_matrices():
             u = u + np.linalg.solve(precision, z.T @ (y - mean) - u)
         dense = stats.poisson.logpmf(y, mean).sum() - u @ u / 2 - np.linalg.slogdet(precision)[1] / 2
         assert fit.loglik == pytest.approx(dense, abs=1e-5)
-        integrator, sample, theta = fit.integrator, fit.data, fit.theta + 0.1
-        slopes = differences(lambda t, i=integrator, s=sample: i.logliks(t, s).sum(), theta, np.full(4, 1e-4))
-        np.testing.assert_allclose(integrator.total(theta, sample, False)[1], slopes, rtol=1e-5, atol=1e-4)
+        likelihood, theta = fit.likelihood, fit.theta + 0.1
+        slopes = differences(lambda t, own=likelihood: own.logliks(t).sum(), theta, np.full(4, 1e-4))
+        np.testing.assert_allclose(likelihood.total(theta, False)[1], slopes, rtol=1e-5, atol=1e-4)
 
 
 def test_nested_clusters_are_the_top_level(formula_fit, dataset):

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import pmcheck
 from pmcheck.causes.by_grouping import seen_by_name
-from pmcheck.integration import regrouped
-from pmcheck.integration.marginal import level_ratios
+from pmcheck.integration.joint import groupings
+from pmcheck.integration.joint.level_ratios import level_ratios
 
 
 def indicators(codes):
@@ -74,7 +74,7 @@ def test_check_does_not_depend_on_the_pieces_that_a_view_is_read_in(monkeypatch)
     fit = pmcheck.fit(pmcheck.from_formula("TICKS ~ factor(YEAR) + cHEIGHT + (1 | LOCATION/BROOD)", data, "poisson"))
     causes = ["shape", "slope", "serial", "dispersion", "zeros", "outlier", "curve", "link"]
     whole = pmcheck.check(fit, causes, bootstrap=0, random_seed=1).table
-    monkeypatch.setattr(regrouped, "PIECE_ROWS", 300)
+    monkeypatch.setattr(groupings, "PIECE_ROWS", 300)
     in_pieces = pmcheck.check(fit, causes, bootstrap=0, random_seed=1).table
     pd.testing.assert_frame_equal(in_pieces, whole, rtol=1e-7)
 
@@ -95,7 +95,7 @@ def test_family_at_the_top_of_a_nested_model_has_the_exact_likelihood(nested, fa
     fit = pmcheck.fit(model, re_family=f"{family}effect='school')")
     params = fit.params
     z = np.linspace(-9, 14, 23001)
-    density = fit.integrator.law.pdf(fit.theta[fit.integrator.n_own :], z[None])
+    density = fit.integrator.family.law.pdf(fit.theta[fit.integrator.family.n_own :], z[None])
     within = params["sigma"] ** 2 * np.eye(9) + params["sd_room"] ** 2 * np.kron(np.eye(3), np.ones((3, 3)))
     rows = nested["y"].to_numpy().reshape(40, 1, 9) - params["beta[Intercept]"] - params["sd_school"] * z[:, None]
     exact = special.logsumexp(stats.multivariate_normal.logpdf(rows, cov=within), b=density * 1e-3, axis=1).sum()
@@ -103,12 +103,10 @@ def test_family_at_the_top_of_a_nested_model_has_the_exact_likelihood(nested, fa
     assert fit.loglik == pytest.approx(exact, abs=0.05)
     assert fit.loglik > pmcheck.fit(model).loglik
 
-    slopes = fit.integrator.total(fit.theta + 0.05, fit.data, True)[1]
+    slopes = fit.likelihood.total(fit.theta + 0.05, True)[1]
     value = fit.estimate.objective.value
     steps = 1e-3 * np.eye(fit.n_params)
-    differenced = [
-        (value(fit.theta + 0.05 + d, fit.data) - value(fit.theta + 0.05 - d, fit.data)) / 2e-3 for d in steps
-    ]
+    differenced = [(value(fit.theta + 0.05 + d) - value(fit.theta + 0.05 - d)) / 2e-3 for d in steps]
     np.testing.assert_allclose(slopes, differenced, atol=0.1)
 
 

@@ -8,8 +8,9 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
+from pmcheck.calibration.pool import Pool
 from pmcheck.integration.differences import from_stencil, stencil
-from pmcheck.integration.lattice import lattice_rule
+from pmcheck.integration.lattice import lattice_grid
 
 CLUSTERS = 12
 X = np.linspace(-1.5, 1.5, 6)
@@ -31,7 +32,7 @@ def curves(n_effects, noise):
 
 @pytest.mark.parametrize(("nodes", "dimensions"), [(22, 2), (15, 3)])
 def test_a_lattice_gives_the_moments_of_a_normal_vector(nodes, dimensions):
-    points, log_weight, sign = lattice_rule(nodes, dimensions)
+    points, log_weight, sign = lattice_grid(nodes, dimensions)
     weights = sign * np.exp(log_weight - 0.5 * (points**2).sum(axis=0))
     a, b = points[0], points[-1]
     np.testing.assert_allclose(np.array([a**0, a, a * a, a * b, b**4]) @ weights, [1, 0, 1, 0, 3], atol=1e-5)
@@ -55,27 +56,27 @@ def test_heavy_tailed_errors_give_the_likelihood_of_a_dense_grid(n_effects):
 def test_hessians_hold_where_the_rows_pin_the_effects_down():
     """There they are small differences of large posterior moments."""
     fit, _ = curves(3, 0.005)
-    hessians = fit.integrator.derivatives(fit.theta, fit.data)[2]
+    hessians = fit.likelihood.derivatives(fit.theta)[2]
     scale = np.sqrt(-hessians.mean(axis=0).diagonal())
     steps = 0.02 / scale
     points = fit.theta + stencil(len(steps)) * steps
-    values = np.column_stack([fit.integrator.logliks(point, fit.data) for point in points])
+    values = np.column_stack([fit.likelihood.logliks(point) for point in points])
     assert np.abs((hessians - from_stencil(values, steps)[2]) / np.outer(scale, scale)).max() < 0.01
 
 
 def test_simulated_clusters_get_fewer_nodes_and_nearly_the_same_scores():
     fit, _ = curves(3, 0.4)
-    cheaper = fit.integrator.for_simulation(fit.theta, fit.data)
-    sample = cheaper.sampler(np.array([fit.posterior.simulate(np.random.default_rng(seed)) for seed in range(10)]))
-    rough, exact = (integrator.scores(fit.theta, sample)[1] for integrator in (cheaper, fit.integrator))
-    assert cheaper.nodes < fit.nodes
+    cheaper = Pool(fit, np.random.default_rng(0)).posterior.integrator
+    y = np.array([fit.marginal.simulate(np.random.default_rng(seed)) for seed in range(10)])
+    rough, exact = (integrator.given(y).scores(fit.theta)[1] for integrator in (cheaper, fit.integrator))
+    assert cheaper.rule.nodes < fit.nodes
     assert ((rough - exact).var(axis=0) < 1e-3 * exact.var(axis=0)).all()
 
 
 def test_one_pass_gives_the_same_nodes_as_two_wherever_the_last_search_ended():
     fit, _ = curves(3, 0.4)
-    apart = fit.integrator.posterior_nodes(fit.theta, fit.data)
-    fit.integrator.with_nodes(4).logliks(fit.theta + 1, fit.data)
-    _, together = fit.integrator.derivatives_and_nodes(fit.theta, fit.data)
+    apart = fit.likelihood.nodes(fit.theta)
+    fit.likelihood.by(fit.likelihood.rule.with_nodes(4)).logliks(fit.theta + 1)
+    _, together = fit.likelihood.derivatives_and_nodes(fit.theta)
     for name in ("weights", "z", "first", "second"):
         np.testing.assert_allclose(getattr(together, name), getattr(apart, name), rtol=1e-9, atol=1e-12)

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 import pmcheck
-from pmcheck.integration import posterior
+from pmcheck.integration import marginal
 
 
 def in_pieces(monkeypatch, fit):
-    monkeypatch.setattr(posterior, "MAX_HESSIAN_CELLS", 0)
-    monkeypatch.setattr(posterior, "PIECE_SIZE", 10 * fit.n_params**2)
+    monkeypatch.setattr(marginal, "MAX_HESSIAN_CELLS", 0)
+    monkeypatch.setattr(marginal, "PIECE_SIZE", 10 * fit.n_params**2)
 
 
 def test_pieces_give_the_whole_samples_derivatives(monkeypatch):
@@ -42,6 +42,6 @@ def test_a_verdict_in_pieces_is_the_same_and_keeps_no_hessians(monkeypatch):
     whole, expected = results()
     in_pieces(monkeypatch, whole)
     fit, found = results()
-    assert "unconstrained" not in vars(fit.posterior)
+    assert fit.marginal._derivatives is None
     for ours, theirs in zip(found, expected, strict=True):
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6)

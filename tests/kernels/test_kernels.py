@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import integrate, special, stats
 
-from pmcheck.graph.interpreter import Interpreter
-from pmcheck.graph.tensors import Algebra
+from pmcheck.graph.read.interpreter import Interpreter
+from pmcheck.graph.read.tensors import Algebra
 from pmcheck.kernels.derivative import derivative, gradient, is_quadratic, with_derivatives
 from pmcheck.kernels.expr import ZERO, External, Polygamma, apply, evaluate, exp, log, sqrt, switch, total, var
 from pmcheck.kernels.native import SmoothMap, compile_kernel
@@ -109,8 +109,8 @@ def test_a_long_sum_is_differentiated():
 WATCHED_FIT = """
 import numpy as np, pytensor, pmcheck
 from models import toenail
-from pmcheck.integration.tails import Tails
-from pmcheck.graph.read import read_model
+from pmcheck.integration.densities import CompiledDensity
+from pmcheck.graph.read.model import read_model
 
 grad = pytensor.grad
 calls = []
@@ -123,7 +123,8 @@ for remembered in (derivative._gradient, derivative._differentiated, derivative.
     remembered.cache_clear()
 pytensor.grad = lambda *args, **options: [0.0 * g for g in grad(*args, **options)]
 hierarchy = read_model(toenail.model())
-print(np.abs(Tails(hierarchy).newton.over(np.ones((hierarchy.n_channels + len(hierarchy.data.T), 1)))[1:]).max())
+inputs = np.ones((hierarchy.n_channels + len(hierarchy.data.T), 1))
+print(np.abs(CompiledDensity(hierarchy).newton.over(inputs)[1:]).max())
 """
 
 

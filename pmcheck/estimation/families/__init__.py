@@ -1,0 +1,1 @@
+"""Fit another family than the normal, from many starts."""

@@ -1,0 +1,1 @@
+"""Run pytensor graphs with NumPy, without compiling them."""

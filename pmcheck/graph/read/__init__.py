@@ -1,0 +1,1 @@
+"""Read a `pm.Model` into a `Hierarchy`. Start at `model.py`."""

@@ -1,0 +1,1 @@
+"""Build a `pm.Model` from a formula and a table. Start at `model.py`."""

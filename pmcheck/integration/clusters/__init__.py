@@ -1,0 +1,1 @@
+"""Independent clusters, each integrated by itself."""

@@ -1,0 +1,160 @@
+"""Adaptive quadrature over normal effects, cluster by cluster. For a Gaussian model the same loops are exact."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pmcheck.integration import lattice
+from pmcheck.integration.clusters.chain_rule import in_theta
+from pmcheck.integration.clusters.kinks import AcrossKinks
+from pmcheck.integration.clusters.modes import find_modes
+from pmcheck.integration.clusters.moments import exponential, integrate
+from pmcheck.integration.densities import CompiledDensity
+from pmcheck.integration.differences import Derivatives
+from pmcheck.integration.grids import product_grid
+from pmcheck.integration.integrator import Integrator
+from pmcheck.integration.likelihood import PIECE_SIZE, MarginalLikelihood, Nodes, Total
+from pmcheck.integration.rules import Rule
+from pmcheck.integration.sample import Sample
+
+FAR_MODE = 3.0
+"""Few clusters' effects lie more standard deviations out, so a search that ends there is checked by another."""
+
+Kept = tuple[np.ndarray, np.ndarray]
+"""Room for the posterior weights (units, nodes), and for two derivatives in the predictor (2, rows, nodes)."""
+
+
+class AtModes:
+    """Places each unit's nodes at its posterior mode, or for a lattice at its mean. It keeps where they last were."""
+
+    def __init__(self, density: CompiledDensity, sample: Sample) -> None:
+        q = density.hierarchy.n_slots
+        self.density = density
+        self.sample = sample
+        self.centres = np.zeros((len(sample), q))
+        self.roots = np.zeros((len(sample), q, q))
+
+    def __call__(self, coefficients: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray, CompiledDensity]:
+        """The centres (units, slots), roots of the covariances, and the density that gives derivatives there."""
+        density, sample, placed = self.density, self.sample, (self.centres, self.roots)
+        hierarchy = density.hierarchy
+        # Differences of a coarse rule move with the modes, so those must then be exact.
+        tolerance, far = (math.inf, math.inf) if hierarchy.is_gaussian else (1e-5 if rule.accurate else 1e-22, FAR_MODE)
+        if rule.on_lattice:  # beside so many nodes a fresh search costs little, and makes them depend on θ alone
+            z = lattice.scouts(rule.nodes, rule.dimensions)
+            heights = density.at_nodes(density.value, coefficients, sample, z[None])
+            self.centres[:] = z.T[(heights - 0.5 * (z * z).sum(axis=0)).argmax(axis=1)]
+            far = 0.0
+        model = sample.start, sample.design, sample.data, coefficients, density.layout
+        sizes = hierarchy.n_channels, hierarchy.n_latent_channels
+        find_modes(density.newton.address, *model, *sizes, tolerance, far, *placed)
+        for points, log_weight, _ in lattice.pilot_grids(rule.nodes, rule.dimensions) if rule.on_lattice else ():
+            lattice.move_to_moments(density.value.address, *model, *sizes, points, log_weight, *placed)
+        return *placed, density
+
+
+class Quadrature(MarginalLikelihood):
+    """Scores and Hessians are posterior moments at nodes that are held fixed."""
+
+    cheap_hessian = True
+
+    def __init__(self, integrator: Integrator, sample: Sample) -> None:
+        super().__init__(integrator, sample)
+        self.density: CompiledDensity = integrator.density
+        self.place = (AcrossKinks if self.rule.spacing == "even" else AtModes)(self.density, sample)
+        self._last: tuple[tuple[Rule, bytes], Total] | None = None
+
+    @property
+    def cheaper(self) -> Quadrature | None:
+        rule = self.rule.halved()
+        return self.by(rule) if rule else None
+
+    def _integrate(
+        self, coefficients: np.ndarray, count: np.ndarray, results: int, kept: Kept | None = None
+    ) -> Derivatives:
+        hierarchy, sample, grid = self.hierarchy, self.sample, self.rule.grid
+        n = len(coefficients)
+        centres, roots, density = self.place(coefficients, self.rule)
+        out = np.empty(len(sample)), np.zeros((results, n)), np.zeros((results, n, n))
+        kernel = density.full if results else self.density.value
+        rows = np.empty((sample.longest if results else 1, kernel.n_outputs, len(grid.sign)))
+        weights, slopes = kept or (np.empty((0, 0)), np.empty((0, 0, 0)))
+        integrate(
+            kernel.address, exponential().address, sample.start, sample.design, sample.data, coefficients,
+            density.layout, density.groups, hierarchy.n_channels, hierarchy.n_latent_channels,
+            centres, roots, *grid, count, *out, rows, weights, hierarchy.predictor, slopes, self.rule.on_lattice,
+        )  # fmt: skip
+        return out
+
+    def in_coefficients(self, coefficients: np.ndarray, kept: Kept | None = None) -> Derivatives:
+        """Each unit's derivatives in the terms' coefficients."""
+        return self._integrate(coefficients, np.ones(len(self.sample)), len(self.sample), kept)
+
+    def logliks(self, theta: np.ndarray) -> np.ndarray:
+        return self._integrate(self.hierarchy.to_coefficients(theta), self.sample.count, 0)[0]
+
+    def derivatives(self, theta: np.ndarray) -> Derivatives:
+        coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
+        parts = self.parts(len(self.sample.rows) * 5_000_000 // (len(self.sample) * len(coefficients) ** 2))
+        pieces = [in_theta(part.in_coefficients(coefficients), jacobian, curvature) for _, part in parts]
+        logliks, scores, hessians = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
+        return logliks, scores, hessians
+
+    def derivatives_and_nodes(self, theta: np.ndarray) -> tuple[Derivatives, Nodes] | None:
+        hierarchy, sample, grid = self.hierarchy, self.sample, self.rule.grid
+        too_large = len(sample.rows) * max(len(grid.sign), len(hierarchy.coefficients) ** 2) > 2 * PIECE_SIZE
+        if too_large or not self.rule.nodes or hierarchy.kinked or not hierarchy.observed.all():
+            return None
+        coefficients, jacobian, curvature = hierarchy.to_coefficients.derivatives(theta)
+        slopes = np.empty((2, len(sample.rows), len(grid.sign)))
+        weights = np.zeros((len(sample), len(grid.sign)))
+        found = self.in_coefficients(coefficients, (weights, slopes))
+        nodes = Nodes(weights, self.place.centres[:, :, None] + self.place.roots @ grid.points, *slopes)
+        return in_theta(found, jacobian, curvature), nodes
+
+    def total(self, theta: np.ndarray, hessian: bool) -> Total:
+        """The last is kept, since a fit's diagnosis and its standard errors ask at the same θ."""
+        key = self.rule, theta.tobytes()
+        if self._last is None or self._last[0] != key:
+            coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
+            logliks, (s,), (h,) = self._integrate(coefficients, self.sample.count, 1)
+            bent = s.dot(curvature.reshape(len(s), -1)).reshape(curvature.shape[1:])
+            self._last = key, (self.sample.count.dot(logliks), s.dot(jacobian), jacobian.T.dot(h).dot(jacobian) + bent)
+        return self._last[1]
+
+    def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+        sample = self.sample
+        stop = sample.start[:-1] + sample.sum_rows(self.hierarchy.observed[sample.rows].astype(np.int64))
+        return self.density.at_nodes(self.density.value, self.held_coefficients(theta, held), sample, z, stop)
+
+    def nodes(self, theta: np.ndarray) -> Nodes:
+        coefficients = self.hierarchy.to_coefficients(theta)
+        centres, roots, density = self.place(coefficients, self.rule)
+        # Posterior moments of degree eight are wanted here, which the rule for a Gaussian likelihood does not give.
+        q = self.hierarchy.n_slots
+        grid = self.rule.grid if self.rule.nodes or q > 4 else product_grid(8 if q == 1 else 5 if q < 4 else 4, q)
+        z = centres[:, :, None] + roots @ grid.points
+        rows = density.at_nodes(density.predictor, coefficients, self.sample, z, by_row=True)
+        totals = self.sample.sum_rows(rows[:, 0]) + grid.log_weight - 0.5 * (z * z).sum(axis=1)
+        weights = grid.sign * np.exp(totals - totals.max(axis=1, keepdims=True))
+        rows[~self.hierarchy.observed[self.sample.rows]] = 0
+        return Nodes(weights / weights.sum(axis=1, keepdims=True), z, rows[:, 1], rows[:, 2])
+
+
+class DifferencedQuadrature(MarginalLikelihood):
+    """For a node count that the user fixed too low for posterior moments: the approximation itself is differenced."""
+
+    def __init__(self, integrator: Integrator, sample: Sample) -> None:
+        super().__init__(integrator, sample)
+        self._values = Quadrature(integrator, sample)
+
+    def logliks(self, theta: np.ndarray) -> np.ndarray:
+        return self._values.logliks(theta)
+
+    def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+        return self._values.conditional(theta, z, held)
+
+    def nodes(self, theta: np.ndarray) -> Nodes:
+        return self._values.nodes(theta)

@@ -1,0 +1,1 @@
+"""Effects under another family than the normal."""

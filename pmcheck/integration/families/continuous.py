@@ -1,0 +1,287 @@
+"""The marginal likelihood under a continuous family.
+
+Nodes are placed in the law's base variable u, at each cluster's posterior mean and spread (Naylor and Smith 1982), and
+carried to z. There they are held fixed, so η enters the scores through the law's density alone.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmcheck.families.base import WarpedLaw, etas, latents
+from pmcheck.integration import loops
+from pmcheck.integration.clusters.quadrature import AtModes
+from pmcheck.integration.densities import CompiledDensity, guarded
+from pmcheck.integration.differences import Derivatives
+from pmcheck.integration.effects_law import EffectsFamily
+from pmcheck.integration.families.mixtures import log_sum
+from pmcheck.integration.integrator import Integrator
+from pmcheck.integration.likelihood import MarginalLikelihood, Nodes, Total
+from pmcheck.integration.loops import run_rows
+from pmcheck.integration.sample import Sample
+from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI, with_derivatives
+from pmcheck.kernels.expr import substitute, total
+from pmcheck.kernels.jit import Array, call_kernel, compiled
+from pmcheck.kernels.native import Kernel, compile_kernel
+
+MAX_CELLS = 250_000
+"""The units × nodes that are placed at once, which keeps each array to a few megabytes."""
+MAX_MOVES = 50
+"""A rule that has not found its posterior after so many moves is at a hopeless trial point."""
+OFF_CENTRE = 0.12
+"""A rule is moved until the posterior's mean and covariance, in its units, are this close to 0 and I."""
+NO_WEIGHT = 1e-30
+"""Nodes with less posterior weight are dropped, since their derivatives may overflow."""
+
+
+@compiled
+def _log_density(kernel: int, eta: Array, z: Array, out: Array) -> None:
+    for unit in range(len(z)):
+        call_kernel(kernel, z.shape[2], eta, z[unit], out, unit * z.shape[2])
+
+
+@compiled
+def _moments(
+    kernel: int, density: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array,
+    n_channels: int, n_latent: int, eta: Array, z: Array, weights: Array, scores: Array, hessians: Array,
+) -> None:  # fmt: skip
+    """Each unit's E[∂ℓ] and E[∂²ℓ] + Var[∂ℓ], in the terms' coefficients followed by η, at given posterior weights."""
+    _, q, n_nodes = z.shape
+    n_terms = len(coefficients)
+    n_shape = len(eta)
+    out = np.zeros((1, 1 + n_channels * (n_channels + 3) // 2, n_nodes))
+    own = np.zeros((1 + n_shape * (n_shape + 3) // 2, n_nodes))
+    loading = np.zeros((n_latent, q + 1))
+    u = np.zeros((n_latent, n_nodes))
+    nodes = np.ones((q + 1, n_nodes))
+    fixed = np.zeros(n_channels - n_latent + data.shape[1])
+    unused = np.zeros(n_nodes)
+    gradient = np.zeros((n_terms + n_shape, n_nodes))
+    products = np.zeros((q + 1, q + 1, n_nodes))
+    for unit in range(len(z)):
+        weight = weights[unit]
+        hessian = hessians[unit]
+        for s in range(q):
+            for k in range(n_nodes):
+                nodes[s, k] = z[unit, s, k]
+        for a in range(q + 1):
+            for b in range(q + 1):
+                for k in range(n_nodes):
+                    products[a, b, k] = weight[k] * nodes[a, k] * nodes[b, k]
+        gradient[:] = 0.0
+        for row in range(start[unit], start[unit + 1]):
+            run_rows(
+                kernel, row, row + 1, design, data, coefficients, layout, nodes, loading, fixed, u, out, 0, 0, unused
+            )
+            left = -1
+            right = -1
+            moment = 0.0
+            for t in range(n_terms):  # terms are sorted by channel, and those of one group share their moments
+                x = design[row, t]
+                channel = layout[0, t]
+                if x != 0:
+                    for k in range(n_nodes):
+                        gradient[t, k] += x * out[0, 1 + channel, k]
+                    for v in range(t + 1):
+                        if layout[2, t] != left or layout[2, v] != right:
+                            left = layout[2, t]
+                            right = layout[2, v]
+                            moment = 0.0
+                            at = 1 + n_channels + channel * (channel + 1) // 2 + layout[0, v]
+                            a = layout[1, t]
+                            b = layout[1, v]
+                            for k in range(n_nodes):
+                                moment += products[a, b, k] * out[0, at, k]
+                        hessian[t, v] += x * design[row, v] * moment
+        for t in range(n_terms):
+            s = layout[1, t]
+            for k in range(n_nodes):
+                gradient[t, k] *= nodes[s, k]
+        call_kernel(density, n_nodes, eta, nodes, own, 0)
+        for i in range(n_shape):
+            for k in range(n_nodes):
+                gradient[n_terms + i, k] = own[1 + i, k]
+            for j in range(i + 1):
+                at = 1 + n_shape + i * (i + 1) // 2 + j
+                moment = 0.0
+                for k in range(n_nodes):
+                    moment += weight[k] * own[at, k]
+                hessian[n_terms + i, n_terms + j] = moment
+        for t in range(n_terms + n_shape):
+            mean = 0.0
+            for k in range(n_nodes):
+                mean += weight[k] * gradient[t, k]
+            for k in range(n_nodes):
+                gradient[t, k] -= mean
+            scores[unit, t] = mean
+            for v in range(t + 1):
+                moment = hessian[t, v]
+                for k in range(n_nodes):
+                    moment += weight[k] * gradient[t, k] * gradient[v, k]
+                hessian[t, v] = hessian[v, t] = moment
+
+
+@functools.lru_cache(maxsize=32)
+def _law_kernels(family: EffectsFamily) -> tuple[Kernel, ...]:
+    """The log density of all slots: alone, and with two derivatives in η."""
+    assert isinstance(family.law, WarpedLaw)
+    eta = etas(len(family.law.start))
+    z = latents(family.hierarchy.n_slots)
+    (density,) = substitute([family.law.log_density], {z[i]: z[s] for i, s in enumerate(family.slots)})
+    density -= total(0.5 * z[s] * z[s] + LOG_ROOT_TWO_PI for s in family.normal_slots)
+    return tuple(compile_kernel(guarded(with_derivatives(density, of)), tuple(eta), tuple(z)) for of in ([], eta))
+
+
+class FamilyQuadrature(MarginalLikelihood):
+    cheap_hessian = True
+
+    def __init__(self, integrator: Integrator, sample: Sample) -> None:
+        super().__init__(integrator, sample)
+        assert integrator.family is not None and isinstance(integrator.family.law, WarpedLaw)
+        self.family = integrator.family
+        self.law = integrator.family.law
+        self.n_own = self.family.n_own
+        self.density: CompiledDensity = integrator.density
+        self._densities = _law_kernels(self.family)
+        self._last = AtModes(self.density, sample)
+        """Each unit's centre and root in u. At first they are those under normal effects."""
+
+    @property
+    def work(self) -> float:
+        return 2 * super().work
+
+    def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+        return self.density.at_nodes(self.density.value, self.held_coefficients(theta, held), self.sample, z)
+
+    def _placed(self, theta: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """For some units at a time: the nodes z, the log-likelihoods and the posterior weights."""
+        last, sample = self._last, self.sample
+        eta = np.array(theta[self.n_own :])
+        coefficients = self.hierarchy.to_coefficients(theta)
+        if not last.roots.any():
+            last(coefficients, dataclasses.replace(self.rule, spacing="hermite"))
+            last.centres, last.roots = np.nan_to_num(last.centres).clip(-3, 3), np.nan_to_num(last.roots, nan=1.0)
+        size = max(1, MAX_CELLS // len(self.rule.grid.sign))
+        for first in range(0, len(sample), size):
+            units = slice(first, min(first + size, len(sample)))
+            with np.errstate(all="ignore"):
+                z, logs = self._settle(coefficients, eta, np.arange(units.start, units.stop))
+                density = np.empty(logs.shape)
+                _log_density(self._densities[0].address, eta, z, density)
+                logliks, weights = log_sum(np.where(np.isnan(logs), -np.inf, logs + density).T)
+            yield units, z, logliks, np.ascontiguousarray(np.where(weights > NO_WEIGHT, weights, 0).T)
+
+    def _settle(self, coefficients: np.ndarray, eta: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Move each unit's rule until it sits on the posterior. Returns z, and the log terms without the density."""
+        hierarchy, sample, slots = self.hierarchy, self.sample, self.family.slots
+        points, log_weight, _ = self.rule.grid
+        q = self.hierarchy.n_slots
+        centres, roots = self._last.centres, self._last.roots
+        nodes = np.empty((len(units), q, len(log_weight)))
+        logs = np.empty((len(units), len(log_weight)))
+        squares = (points[:, None] * points).reshape(q * q, -1)
+        moving = np.arange(len(units))
+        out = np.empty((1, 1, len(log_weight)))
+        for _ in range(MAX_MOVES):
+            at = units[moving]
+            root = roots[at]
+            z = centres[at, :, None] + (root * points if q == 1 else root @ points)
+            guide = -0.5 * (z * z).sum(axis=1)
+            warped, extra = self.law.warp(eta, z.swapaxes(0, 1)[slots])
+            z[:, slots] = warped.swapaxes(0, 1)
+            totals = np.tile(log_weight, (len(at), 1))
+            loops.at_nodes(
+                self.density.value.address, sample.start[at], sample.start[at + 1], sample.design, sample.data,
+                coefficients, self.density.layout, hierarchy.n_channels, hierarchy.n_latent_channels, z, out, totals,
+            )  # fmt: skip
+            volume = np.log(np.abs(root[:, 0, 0] if q == 1 else np.linalg.det(root))) + q * LOG_ROOT_TWO_PI
+            nodes[moving] = z
+            logs[moving] = totals + extra + volume[:, None]
+            weights = log_sum((totals + guide).T)[1]
+            mean = (points @ weights).T
+            outer = mean[:, :, None] * mean[:, None]
+            spread = (squares @ weights).T.reshape(-1, q, q) - outer
+            off = np.maximum(np.abs(mean).max(axis=1), np.abs(spread - np.eye(q)).max(axis=(1, 2)))
+            if not (again := (off > OFF_CENTRE) & (weights.sum(axis=0) > 0.5)).any():
+                break
+            moving = moving[again]
+            at = at[again]
+            root = root[again]
+            mean = mean[again]
+            outer = outer[again]
+            # A rule that missed the posterior widens towards it, and one that is too wide shrinks only so fast.
+            spread = spread[again] + outer * (outer.trace(0, 1, 2) > 4)[:, None, None] / 2 + np.eye(q) / 40
+            centres[at] = (centres[at] + (root @ mean[:, :, None])[:, :, 0]).clip(-40, 40)
+            roots[at] = root @ np.linalg.cholesky(spread)
+        else:  # do not let a hopeless trial point spoil the next one
+            centres[units[moving]] = 0
+            roots[units[moving]] = np.eye(q)
+        return nodes, logs
+
+    def logliks(self, theta: np.ndarray) -> np.ndarray:
+        return np.concatenate([logliks for _, _, logliks, _ in self._placed(theta)])
+
+    def _in_coefficients(self, theta: np.ndarray) -> Iterator[tuple[slice, Derivatives]]:
+        hierarchy, sample = self.hierarchy, self.sample
+        eta = np.array(theta[self.n_own :])
+        coefficients = hierarchy.to_coefficients(theta)
+        for units, z, logliks, weights in self._placed(theta):
+            n = len(coefficients) + len(eta)
+            scores = np.zeros((len(z), n))
+            hessians = np.zeros((len(z), n, n))
+            _moments(
+                self.density.full.address, self._densities[1].address, sample.start[units.start : units.stop + 1],
+                sample.design, sample.data, coefficients, self.density.layout, hierarchy.n_channels,
+                hierarchy.n_latent_channels, eta, z, weights, scores, hessians,
+            )  # fmt: skip
+            yield units, (logliks, scores, hessians)
+
+    def _chain(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and second derivatives of (coefficients, η) in (θ, η)."""
+        _, own, bent = self.hierarchy.to_coefficients.derivatives(theta[: self.n_own])
+        n_terms, n_own = own.shape
+        p = len(theta)
+        jacobian = np.zeros((n_terms + p - n_own, p))
+        curvature = np.zeros((n_terms + p - n_own, p, p))
+        jacobian[:n_terms, :n_own] = own
+        jacobian[n_terms:, n_own:] = np.eye(p - n_own)
+        curvature[:n_terms, :n_own, :n_own] = bent
+        return jacobian, curvature
+
+    def derivatives(self, theta: np.ndarray) -> Derivatives:
+        jacobian, curvature = self._chain(theta)
+        n_units = len(self.sample)
+        p = len(theta)
+        logliks = np.empty(n_units)
+        scores = np.empty((n_units, p))
+        hessians = np.empty((n_units, p, p))
+        for units, (values, first, second) in self._in_coefficients(theta):
+            logliks[units] = values
+            scores[units] = first @ jacobian
+            hessians[units] = jacobian.T @ second @ jacobian + (first @ curvature.reshape(-1, p * p)).reshape(-1, p, p)
+        return logliks, scores, hessians
+
+    def total(self, theta: np.ndarray, hessian: bool) -> Total:
+        jacobian, curvature = self._chain(theta)
+        value = 0.0
+        first = np.zeros(len(jacobian))
+        second = np.zeros((len(jacobian),) * 2)
+        for units, (logliks, scores, hessians) in self._in_coefficients(theta):
+            count = self.sample.count[units]
+            value = value + count @ logliks
+            first = first + count @ scores
+            second += (count @ hessians.reshape(len(count), -1)).reshape(second.shape)
+        return value, first @ jacobian, jacobian.T @ second @ jacobian + curvature.T @ first
+
+    def nodes(self, theta: np.ndarray) -> Nodes:
+        _, nodes, _, shares = zip(*self._placed(theta), strict=True)
+        z = np.concatenate(nodes)
+        weights = np.concatenate(shares)
+        z = np.where(weights[:, None] > 0, z, 0.0)
+        coefficients = self.hierarchy.to_coefficients(theta)
+        rows = self.density.at_nodes(self.density.predictor, coefficients, self.sample, z, by_row=True)
+        return Nodes(weights, z, rows[:, 1], rows[:, 2])

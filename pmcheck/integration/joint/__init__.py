@@ -1,0 +1,1 @@
+"""Nested and crossed effects, integrated as one sparse system."""

@@ -1,0 +1,42 @@
+"""The likelihood with every effect held at zero: a null hypothesis, and a start for a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.rows import inputs_without_effects, row_derivatives
+from pmcheck.integration.integrator import Integrator
+from pmcheck.integration.likelihood import MarginalLikelihood, Total
+from pmcheck.integration.rules import Rule
+from pmcheck.integration.sample import SampleBuilder
+
+
+class WithoutEffects(MarginalLikelihood):
+    cheap_hessian = True
+
+    def _rows(self, theta: np.ndarray) -> np.ndarray:
+        inputs = inputs_without_effects(self.hierarchy, theta, self.sample.data, self.sample.design)
+        return row_derivatives(self.hierarchy).over(inputs) * self.hierarchy.observed[self.sample.rows]
+
+    def logliks(self, theta: np.ndarray) -> np.ndarray:
+        return self.sample.sum_rows(np.nan_to_num(self._rows(theta)[0], nan=-np.inf, neginf=-np.inf))
+
+    def total(self, theta: np.ndarray, hessian: bool) -> Total:
+        hierarchy, design, channel = self.hierarchy, self.sample.design, self.hierarchy.channel
+        out = self._rows(theta) * self.sample.count[self.sample.unit]
+        _, jacobian, curvature = hierarchy.to_coefficients.derivatives(theta)
+        jacobian = jacobian * (hierarchy.slot < 0)[:, None]
+        score = np.einsum("tr,rt->t", out[1 + channel], design) * (hierarchy.slot < 0)
+        second = np.zeros((len(score),) * 2)
+        for values, c, d in zip(out[1 + hierarchy.n_channels :], *np.tril_indices(hierarchy.n_channels), strict=True):
+            block = design[:, channel == c].T @ (design[:, channel == d] * values[:, None])
+            second[np.ix_(channel == c, channel == d)] = block
+            second[np.ix_(channel == d, channel == c)] = block.T
+        return float(out[0].sum()), score @ jacobian, jacobian.T @ second @ jacobian + curvature.T @ score
+
+
+def without_effects(hierarchy: Hierarchy, samples: SampleBuilder | None = None) -> Integrator:
+    return Integrator(
+        hierarchy, None, None, None, Rule("exact", 0), WithoutEffects, samples or SampleBuilder(hierarchy)
+    )
