@@ -30,10 +30,10 @@ notebooks: $(TEST)/.installed
 
 bench: $(DEMO)/.installed
 	$(DEMO)/bin/pip install --quiet --disable-pip-version-check glmm
-	$(DEMO)/bin/python -m benchmarks $(ARGS)
+	$(DEMO)/bin/python -m benchmarks.speed $(ARGS)
 
 studies: $(DEMO)/.installed
-	for study in verdicts designs residual_bands sampling summary; do $(DEMO)/bin/python -m models.$$study $(ARGS) || exit; done
+	for study in verdicts designs residual_bands sampling summary; do $(DEMO)/bin/python -m benchmarks.evidence.$$study $(ARGS) || exit; done
 
 $(DEMO)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(DEMO)

@@ -1,1 +1,1 @@
-"""pmcheck beside its peers, on the same simulated responses. Run `make bench`."""
+"""The measurements behind docs/evidence: `speed` times pmcheck, and `evidence` counts how often it is right."""

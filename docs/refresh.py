@@ -13,7 +13,7 @@ import pandas as pd
 import typer
 
 import pmcheck
-from models import pages, summary
+from benchmarks.evidence import pages, summary
 from pmcheck import cli
 
 DOCS = Path(__file__).parent

@@ -1,1 +1,1 @@
-"""Case studies and simulation designs, as plain PyMC."""
+"""Example models as plain PyMC, and their data."""

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pmcheck
-from benchmarks.scale import many_columns
+from benchmarks.speed.scale import many_columns
 from pmcheck.calibration.bootstrap import count_replicates
 from pmcheck.calibration.outcomes import Outcome
 from pmcheck.calibration.refits import refit

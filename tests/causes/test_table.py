@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pmcheck
-from models.verdicts import faults
+from benchmarks.evidence.verdicts import faults
 from pmcheck.causes import injection, symptoms, table
 from pmcheck.causes.cause import Cause
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
+from benchmarks.evidence.verdicts import faults
 from models import sleepstudy_ar1
-from models.verdicts import faults
 
 GRID = np.linspace(-7, 7, 141)
 pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.PmcheckWarning")

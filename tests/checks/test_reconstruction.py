@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
+from benchmarks.evidence.designs import sizes
 from models import indonesia
-from models.designs import sizes
 from pmcheck.checks import Reconstruction
 from pmcheck.errors import NotApplicable
 

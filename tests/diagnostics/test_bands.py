@@ -1,4 +1,4 @@
-"""The bands and their plots. `models/residual_bands.py` measures their level for other responses."""
+"""The bands and their plots. `benchmarks/evidence/residual_bands.py` measures their level for other responses."""
 
 import types
 

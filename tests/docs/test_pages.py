@@ -5,9 +5,9 @@ import re
 
 import pytest
 
+from benchmarks.evidence import summary
 from docs import refresh
 from docs.refresh import DOCS, ROOT
-from models import summary
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", ROOT / "notebooks" / "README.md", *sorted(DOCS.rglob("*.md")), *NOTEBOOKS]

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
-from benchmarks import scale
+from benchmarks.speed import scale
 from models import orange, sleepstudy_ar1, theoph
 
 # data, formula, family, link, options, log-likelihood, fixed effects

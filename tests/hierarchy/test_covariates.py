@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pmcheck
-from models.verdicts import faults
+from benchmarks.evidence.verdicts import faults
 from pmcheck.graph.read import read_model
 from pmcheck.hierarchy.covariates import time_covariate
 from pmcheck.hierarchy.mean import fixed_effects

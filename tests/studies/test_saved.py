@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import pmcheck
-from models.designs import alonso
+from benchmarks.evidence.designs import alonso
 
 
 @pytest.fixture(scope="module")

@@ -22,7 +22,7 @@ psutil = pytest.importorskip("psutil")
 ROOT = Path(__file__).parents[2]
 DESIGN = """
 import os, time
-from models.designs import alonso
+from benchmarks.evidence.designs import alonso
 
 def design(stall=None):
     def pace(fit):

@@ -7,7 +7,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import pmcheck
-from models.designs import sizes
+from benchmarks.evidence.designs import sizes
 from pmcheck.cli import app
 
 QUICK = {"random_seed": 1, "cores": 1, "tests": ["mimt"], "large_sample": False}

@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import pmcheck
-from models.verdicts import faults
+from benchmarks.evidence.verdicts import faults
 from pmcheck.cli import app
 
 OPTIONS = {"random_seed": 1, "progressbar": False, "cores": 1}

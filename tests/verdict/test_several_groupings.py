@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
-from models.verdicts import groupings
+from benchmarks.evidence.verdicts import groupings
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.DataWarning", "ignore::pmcheck.BoundaryWarning")
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
-from models.verdicts import faults, incomplete
+from benchmarks.evidence.verdicts import faults, incomplete
 from pmcheck.causes.table import causes
 from pmcheck.verdict.impact import impact_of
 

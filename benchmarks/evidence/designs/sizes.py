@@ -6,12 +6,12 @@ Each cluster has 8 rows, a binary covariate `z`, a trend `t` from −1 to 1, and
 import numpy as np
 import pymc as pm
 
-from models.designs.common import cell, layout, standard
-from models.designs.drikvandi import shapiro_wilk
+from benchmarks.evidence.designs.common import cell, layout, standard
+from benchmarks.evidence.designs.drikvandi import shapiro_wilk
 from pmcheck.causes.table import UNDIRECTED
 
 PAPERS_CHECKS = ["shape", *(check.name for check in UNDIRECTED)]
-"""The default checks from the papers, and `shape`, which is compared with them. models/verdicts has the others."""
+"""The default checks from the papers, and `shape`, which is compared with them. ../verdicts has the others."""
 
 
 def _cell(effects, family, clusters, scale=1.0, **options):

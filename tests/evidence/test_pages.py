@@ -5,9 +5,9 @@ import re
 
 import pytest
 
-from models import pages, residual_bands, sampling
-from models.designs import tables as designs
-from models.verdicts import __main__ as verdicts
+from benchmarks.evidence import pages, residual_bands, sampling
+from benchmarks.evidence.designs import tables as designs
+from benchmarks.evidence.verdicts import __main__ as verdicts
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import special
 
 import pmcheck
-from benchmarks.peers import glmm_fits, timed
-from benchmarks.rows import apart, in_turns, row, seconds, verdict
+from benchmarks.speed.peers import glmm_fits, timed
+from benchmarks.speed.rows import apart, in_turns, row, seconds, verdict
 
 FORMULA = "y ~ x + w + (1 | g)"
 

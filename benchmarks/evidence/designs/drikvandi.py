@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import pmcheck
-from models.designs.common import cell, layout, logistic, standard
+from benchmarks.evidence.designs.common import cell, layout, logistic, standard
 from pmcheck.errors import NotApplicable
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 import pmcheck
-from benchmarks.peers import glmm_fits, lme4_fits, timed
-from benchmarks.rows import apart, in_turns, row, table, verdict
+from benchmarks.speed.peers import glmm_fits, lme4_fits, timed
+from benchmarks.speed.rows import apart, in_turns, row, table, verdict
 
 MODELS = {
     "insteval": ("y ~ service + (1|s) + (1|d)", "gaussian"),

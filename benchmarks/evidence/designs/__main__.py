@@ -4,8 +4,8 @@ import sys
 import zlib
 
 import pmcheck
-from models import pages
-from models.designs.tables import TABLES
+from benchmarks.evidence import pages
+from benchmarks.evidence.designs.tables import TABLES
 from pmcheck.calibration.parallel import connected
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 import pmcheck
-from models.verdicts import faults
+from benchmarks.evidence.verdicts import faults
 
 
 def _complete(family, rng):

@@ -1,6 +1,6 @@
 """Try the libraries that could replace our optimiser, sparse factor, formula parser and table sniffer.
 
-python -m benchmarks.libraries [optimiser] [cholesky] [formulas] [tables]
+python -m benchmarks.speed.libraries [optimiser] [cholesky] [formulas] [tables]
 
 It needs the test extra, and cvxopt, formulaic and clevercsv. Times are processor times on one thread.
 """
@@ -33,7 +33,7 @@ from pmcheck.inputs.decoding import decode
 from pmcheck.integration.sample import Sample
 from pmcheck.integration.sparse import Blocks, Factor, Pattern
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 Rows = Iterator[dict[str, Any]]
 
 N_REFITS = 60

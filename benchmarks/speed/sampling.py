@@ -7,9 +7,9 @@ import arviz as az
 import pymc as pm
 
 import pmcheck
-from benchmarks.rows import row
+from benchmarks.evidence.sampling import RUN
+from benchmarks.speed.rows import row
 from models import toenail
-from models.sampling import RUN
 
 
 def _for_1000(sample):

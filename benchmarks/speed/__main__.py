@@ -1,4 +1,4 @@
-"""Print the table of docs/evidence/speed.md. Name sections to run only those: `python -m benchmarks toenail small`."""
+"""Print the table of docs/evidence/speed.md, or some sections: `python -m benchmarks.speed toenail small`."""
 
 import os
 import sys
@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 import pmcheck
-from benchmarks import groupings, likelihoods, scale
-from benchmarks.peers import glmm_fits, lme4_fits, lme4_with_dharma, timed
-from benchmarks.regression import compare
-from benchmarks.rows import in_turns, replicates, row, table, verdict, wall
-from benchmarks.sampling import sampling
-from benchmarks.scale import FORMULA, continuous
+from benchmarks.speed import groupings, likelihoods, scale
+from benchmarks.speed.peers import glmm_fits, lme4_fits, lme4_with_dharma, timed
+from benchmarks.speed.regression import compare
+from benchmarks.speed.rows import in_turns, replicates, row, table, verdict, wall
+from benchmarks.speed.sampling import sampling
+from benchmarks.speed.scale import FORMULA, continuous
 from pmcheck.calibration import parallel
 from pmcheck.calibration.bootstrap import Replicate
 from pmcheck.calibration.run import calibrate

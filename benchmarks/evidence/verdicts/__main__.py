@@ -8,11 +8,12 @@ from functools import cache, partial
 import numpy as np
 
 import pmcheck
-from benchmarks import likelihoods
-from models import beyond_rows, pages
-from models.designs import huang
-from models.designs.tables import FAMILIES
-from models.verdicts import corners, faults, groupings, incomplete, stopping
+from benchmarks.evidence import pages
+from benchmarks.evidence.designs import huang
+from benchmarks.evidence.designs.tables import FAMILIES
+from benchmarks.evidence.verdicts import corners, faults, groupings, incomplete, stopping
+from benchmarks.speed import likelihoods
+from models import beyond_rows
 from pmcheck.causes.table import causes, choose_checks, report_weights
 from pmcheck.studies.rates import Tally
 from pmcheck.studies.trials import REPORT, WARP, Trial

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 import pmcheck
-from benchmarks.peers import timed
+from benchmarks.speed.peers import timed
 from pmcheck.calibration import parallel
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def seconds(value):
@@ -67,7 +67,7 @@ def wall(*command, **environment):
 
 def apart(job, *arguments):
     """The dictionary that a job returns in a process of its own, with that process's `peak` memory in GB."""
-    program = f"from benchmarks.rows import answer; answer({job.__module__!r}, {job.__name__!r}, {arguments!r})"
+    program = f"from benchmarks.speed.rows import answer; answer({job.__module__!r}, {job.__name__!r}, {arguments!r})"
     return json.loads(subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, cwd=ROOT).stdout)
 
 

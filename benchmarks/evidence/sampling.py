@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 
 import pmcheck
-from models import pages, sbc, toenail
+from benchmarks.evidence import pages, sbc
+from models import toenail
 
 FAMILIES = "normal", "t", "mixture(2)", "mixture(3)", "snp(2)"
 RUN = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 import pmcheck
-from benchmarks.rows import in_turns, row
+from benchmarks.speed.rows import in_turns, row
 
 
 def effects(means, clusters):

@@ -1,14 +1,13 @@
 """Run the studies behind docs/evidence/residuals.md, and write their tables into that page."""
 
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import pmcheck
-from models import pages
+from benchmarks.evidence import pages
 from pmcheck.diagnostics.quantile_plots import draw
 
 ONE = "y ~ x + treat + time + (1 | g)"
@@ -133,7 +132,7 @@ def p_values(options):
 def rank_correlations(name):
     """Rank correlations with the distances from new models, each written for the table without one cluster."""
     formula, family = REAL[name]
-    data = pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
+    data = pd.read_csv(pages.ROOT / "models" / "data" / f"{name}.csv")
     labels = data[formula.split("|")[1].strip(" )")].astype(str)
     fit = pmcheck.fit(pmcheck.from_formula(formula, data, family), progressbar=False)
     centre = fit.summary(variances=True)["estimate"]

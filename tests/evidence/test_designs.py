@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import pmcheck
-from models.designs import __main__ as script
-from models.designs import alonso, angel, common, drikvandi, huang, lin, published
+from benchmarks.evidence.designs import __main__ as script
+from benchmarks.evidence.designs import alonso, angel, common, drikvandi, huang, lin, published
 from pmcheck.graph.program import Program
 
 

@@ -1,5 +1,6 @@
-"""The simulation designs of five papers, and pmcheck's own study of size. `python -m models.designs` runs them.
+"""The simulation designs of five papers, and pmcheck's own study of size.
 
+`python -m benchmarks.evidence.designs` runs them.
 Each design is a function that returns the arguments of `pmcheck.study` for one cell of a table.
 """
 

@@ -1,4 +1,4 @@
-"""Simulation-based calibration of `fit.sample()` (Talts et al. 2018), for `python -m models.sampling calibration`.
+"""Simulation-based calibration of `fit.sample()` (Talts et al. 2018), for the table `calibration` of sampling.py.
 
 Each data set is drawn from the prior with NumPy alone: 20 clusters of 4 counts. If the sampler is right, the rank of
 each true value among the posterior draws is uniform.

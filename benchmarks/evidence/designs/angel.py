@@ -7,7 +7,7 @@ section, so the cases follow the descriptions in section 5.
 import numpy as np
 import pymc as pm
 
-from models.designs.common import autoregressive, cell, layout
+from benchmarks.evidence.designs.common import autoregressive, cell, layout
 
 G = np.array([[0.536, 0.569], [0.569, 0.888]])
 MODELS = {

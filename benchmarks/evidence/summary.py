@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from models import pages
+from benchmarks.evidence import pages
 
 RATE = r"[01]\.\d+"
 

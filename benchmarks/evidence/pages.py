@@ -15,7 +15,7 @@ import pmcheck
 from pmcheck.calibration import parallel
 from pmcheck.display.files import write_whole
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 EVIDENCE = ROOT / "docs" / "evidence"
 CHUNK = 5
 
@@ -68,7 +68,7 @@ def records(name, job, count, options):
 
 def parser_for(module, description, tables, page):
     """The options that every command takes."""
-    parser = argparse.ArgumentParser(prog=f"python -m models.{module}", description=description)
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.evidence.{module}", description=description)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"by default all of: {', '.join(tables)}")
     parser.add_argument("--datasets", type=int, help="for each cell, in place of the page's numbers")
     parser.add_argument("--saved", type=Path, default=ROOT / "output" / module, help="the folder to resume from")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from models.designs.common import cell, mixture
+from benchmarks.evidence.designs.common import cell, mixture
 
 GAPS = {
     "unimodal": {0.25: 0.8, 0.5: 1.1, 0.75: 1.4, 1: 1.7},

@@ -6,7 +6,7 @@ mixture has weights ¼ and ¾ with means four of its components' SDs apart.
 
 import numpy as np
 
-from models.designs.common import autoregressive, cell, layout, logistic, standard
+from benchmarks.evidence.designs.common import autoregressive, cell, layout, logistic, standard
 
 OPTIONS = {"tests": ["set", "mimt"], "large_sample": False, "n_datasets": 500}
 

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 import pmcheck
+from benchmarks.evidence.designs import alonso, angel, drikvandi, huang, lin, published, sizes
 from models import toenail
-from models.designs import alonso, angel, drikvandi, huang, lin, published, sizes
 
 FAMILIES = {"bernoulli": "binary", "poisson": "Poisson", "gaussian": "Gaussian"}
 SIZE_CELLS = list(itertools.product(FAMILIES, (30, 100, 500)))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 import pmcheck
-from models.designs.common import autoregressive, cell, layout, logistic, standard
+from benchmarks.evidence.designs.common import autoregressive, cell, layout, logistic, standard
 from pmcheck.checks.reconstruction import Contrast
 from pmcheck.errors import NotApplicable
 

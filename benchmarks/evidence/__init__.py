@@ -1,0 +1,1 @@
+"""The simulation studies behind the tables in docs/evidence. Run `make studies`."""

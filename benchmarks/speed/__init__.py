@@ -1,0 +1,1 @@
+"""pmcheck beside its peers, on the same simulated responses. Run `make bench`."""
