@@ -1,8 +1,9 @@
-"""This tree against a checkout of another commit: `python -m benchmarks.regression path/to/checkout`.
+"""This tree against another commit: `python -m benchmarks.speed.regression path/to/checkout [SECTION ...]`.
 
 Every measurement is processor time in a new process, and uses only the public interface, so it runs in either tree.
 """
 
+import argparse
 import json
 import os
 import subprocess
@@ -13,40 +14,75 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
-ROOT = Path(__file__).resolve().parent.parent
+import pmcheck
+
+ROOT = Path(__file__).resolve().parents[2]
 CHECKS = [
     "shape", "heteroscedastic", "endogeneity", "slope", "serial", "dispersion", "gradient",
     "set", "mimt", "white", "asest", "determinant_log", "determinant_ratio", "determinant_trace",
 ]  # fmt: skip
 """Named, so that both trees do the same work whatever their defaults are."""
+MODELS = {
+    "toenail": ("y ~ treat*month + (1|id)", "bernoulli"),
+    "verbagg": ("r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)", "bernoulli"),
+    "insteval": ("y ~ service + (1|s) + (1|d)", "gaussian"),
+}
+QUIET = {"cores": 1, "progressbar": False}
 ROUNDS = 3
+REFITS = 199
+"""The default bootstrap stops by chance, so the trees get a fixed number."""
 FEW, MANY = 20, 220
 """Replicates of two bootstraps. The difference of their times leaves out the work that is done once."""
 
 
-def measure() -> dict[str, float]:
-    """Seconds for each piece of work, with whichever pmcheck is first on the path."""
-    import pymc as pm
+def timed(function, *args, **options):
+    start = time.process_time()
+    result = function(*args, **options)
+    return time.process_time() - start, result
 
-    from pmcheck import PmcheckWarning, check, fit, from_formula
 
-    warnings.simplefilter("ignore", PmcheckWarning)
+def table(name: str) -> pd.DataFrame | None:
+    """Tables that are not distributed with pmcheck are looked for in the folder that PMCHECK_DATA names."""
+    folder = Path(os.environ.get("PMCHECK_DATA", ROOT / "models"))
+    found = [*ROOT.glob(f"models/data/{name}.csv"), *folder.rglob(f"{name}.csv")]
+    return pd.read_csv(found[0]) if found else None
+
+
+def model(name, data):
+    formula, family = MODELS[name]
+    return pmcheck.from_formula(formula, data, family)
+
+
+def verdicts() -> dict[str, float]:
+    """From the table to the report, after a first run on some of the rows, which loads and compiles."""
+
+    def verdict(name, data, bootstrap):
+        return pmcheck.check(model(name, data), bootstrap=bootstrap, random_seed=1, **QUIET)
+
     times = {}
+    for name in MODELS:
+        if (data := table(name)) is not None:
+            verdict(name, data.sample(400, random_state=0), 0)
+            times[f"verdict on {name}, `bootstrap=0`"] = timed(verdict, name, data, 0)[0]
+    times[f"verdict on toenail, `bootstrap={REFITS}`"] = timed(verdict, "toenail", table("toenail"), REFITS)[0]
+    return times
 
-    def timed(function, *args, **options):
-        start = time.process_time()
-        result = function(*args, **options)
-        return time.process_time() - start, result
 
-    toenail = from_formula("y ~ treat*month + (1|id)", pd.read_csv(ROOT / "models/data/toenail.csv"), "bernoulli")
-    times["first toenail fit"], fitted = timed(fit, toenail)
+def replicate() -> dict[str, float]:
+    fitted = pmcheck.fit(model("toenail", table("toenail")))
 
     def bootstrap(count):
-        return timed(check, fitted, tests=CHECKS, bootstrap=count, random_seed=0, cores=1, progressbar=False)[0]
+        return timed(pmcheck.check, fitted, tests=CHECKS, bootstrap=count, random_seed=0, **QUIET)[0]
 
     bootstrap(FEW)
-    times["toenail replicate, 14 checks"] = (bootstrap(MANY) - bootstrap(FEW)) / (MANY - FEW)
+    return {"toenail replicate, 14 checks": (bootstrap(MANY) - bootstrap(FEW)) / (MANY - FEW)}
+
+
+def fits() -> dict[str, float]:
+    fit, toenail = pmcheck.fit, model("toenail", table("toenail"))
+    times = {"first toenail fit": timed(fit, toenail)[0]}
     for family in ("mixture(3)", "snp(2)", "npmle"):
         times[f"toenail with {family}"] = timed(fit, toenail, re_family=family)[0]
 
@@ -70,24 +106,46 @@ def measure() -> dict[str, float]:
     return times
 
 
-def _measure_in(tree: Path) -> dict[str, float]:
+SECTIONS = {section.__name__: section for section in (fits, replicate, verdicts)}
+
+
+def _measure_in(tree: Path, sections: list[str]) -> dict[str, float]:
     environment = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"}
-    done = subprocess.run([sys.executable, "-P", __file__], env=environment, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout)
+    command = [sys.executable, "-P", __file__, "--measure", str(tree), *sections]
+    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def compare(other: Path) -> None:
+def compare(other: Path, sections: list[str] | None = None, n_rounds: int = ROUNDS) -> None:
     """Print each tree's fastest round. They take turns, and the first round may also have to warm numba's cache."""
     if not (other / "pmcheck" / "__init__.py").is_file():
         raise SystemExit(f"{other} is not a checkout of pmcheck.")
-    rounds = [(_measure_in(ROOT), _measure_in(other.resolve())) for _ in range(ROUNDS)]
+    sections = sections or list(SECTIONS)
+    if "verdicts" in sections and table("insteval") is None:
+        print("| insteval | not run: set PMCHECK_DATA to a folder that holds insteval.csv | | | |")
+    rounds = [[_measure_in(tree, sections) for tree in (ROOT, other.resolve())] for _ in range(n_rounds)]
     for work in rounds[0][0]:
         ours, theirs = (min(times[work] for times in tree) for tree in zip(*rounds, strict=True))
         print(f"| {work} | {1000 * ours:.4g} ms | {other.name} | {1000 * theirs:.4g} ms | {theirs / ours:.3g} |")
 
 
-if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        compare(Path(sys.argv[1]))
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkout", type=Path)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"by default all of: {', '.join(SECTIONS)}")
+    parser.add_argument("--rounds", type=int, default=ROUNDS)
+    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()}")
+    if options.measure:
+        if not Path(pmcheck.__file__).is_relative_to(options.checkout):
+            raise SystemExit(f"pmcheck was imported from {pmcheck.__file__}, and not from {options.checkout}.")
+        warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
+        print(json.dumps({work: taken for name in options.sections for work, taken in SECTIONS[name]().items()}))
     else:
-        print(json.dumps(measure()))
+        print("| work | this tree | other | its time | other ÷ this |\n|---|--:|---|--:|--:|")
+        compare(options.checkout, options.sections, options.rounds)
+
+
+if __name__ == "__main__":
+    main()
