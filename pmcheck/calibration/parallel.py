@@ -12,6 +12,7 @@ import signal
 import sys
 import threading
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
@@ -33,6 +34,8 @@ Workers = Callable[[Chunks, Any], Finished]
 WATCH_INTERVAL = 0.25
 """Seconds between a worker's looks at whether its parent still lives."""
 STANDARD_ERROR = 2
+TAKE_LOCKS = {"pmcheck", "pymc", "pytensor", "numba", "llvmlite", "importlib"}
+"""Packages whose locks a worker needs too: those of their compilers, their cached properties and unfinished imports."""
 _job: Job | bytes | None = None
 _ONE_AT_A_TIME = threading.RLock()
 """A job keeps scratch arrays, and the limit on BLAS threads is global, so an executor's threads take turns."""
@@ -40,7 +43,9 @@ _ONE_AT_A_TIME = threading.RLock()
 
 def count_cores(cores: int | None) -> int:
     if cores is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        import loky
+
+        return loky.cpu_count()  # the least of the machine's cores, this process's affinity and a container's quota
     if not isinstance(cores, int) or isinstance(cores, bool) or cores < 1:
         raise DataError(f"cores must be a positive whole number, not {cores!r}.")
     return cores
@@ -131,17 +136,55 @@ def _forks() -> bool:
     return sys.platform == "linux"
 
 
-@contextlib.contextmanager
-def _on_cores(job: Job, cores: int) -> Iterator[Workers]:
-    """A worker that is not forked starts afresh, without running the user's script again, and gets the job pickled."""
+def _others_may_hold_locks() -> bool:
+    """A fork copies another thread's locks but not the thread, so nothing in the worker would ever release them.
+
+    Idle threads, such as a notebook's, are no obstacle.
+    """
+    return any(
+        str(frame.f_globals.get("__name__")).partition(".")[0] in TAKE_LOCKS
+        for thread, innermost in sys._current_frames().items()
+        if thread != threading.get_ident()
+        for frame, _ in traceback.walk_stack(innermost)
+    )
+
+
+def _pool(job: Job, cores: int) -> Any:
+    """Local workers, or None if the job must stay here.
+
+    A worker that is not forked starts afresh, without running the user's script again, and gets the job pickled.
+    """
     from loky.backend.context import LokyContext
     from loky.process_executor import LokyRecursionError, ProcessPoolExecutor
 
-    context = multiprocessing.get_context("fork") if _forks() else LokyContext()
-    arguments = job if _forks() else _pickled(job), os.getpid()
+    def start(context: Any, sent: Job | bytes) -> Any:
+        return ProcessPoolExecutor(cores, context=context, initializer=_start_worker, initargs=(sent, os.getpid()))
+
+    if _forks() and not _others_may_hold_locks():
+        try:
+            pool = start(multiprocessing.get_context("fork"), job)
+        except LokyRecursionError:  # this is a worker of the user's own pool, and loky lets it fork no others
+            return None
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*fork.*", DeprecationWarning)
+            pool.submit(int)  # the first task forks every worker
+        if not _others_may_hold_locks():  # a thread may have set to work since the first look
+            return pool
+        pool.shutdown(kill_workers=True)
     try:
-        pool = ProcessPoolExecutor(cores, context=context, initializer=_start_worker, initargs=arguments)
-    except LokyRecursionError:  # this is a worker of the user's own pool, and loky lets it fork no others
+        return start(LokyContext(), _pickled(job))
+    except LokyRecursionError:
+        return None
+    except DataError:
+        if _forks():  # a job that needs no pickling must not fail for what other threads are doing
+            return None
+        raise
+
+
+@contextlib.contextmanager
+def _on_cores(job: Job, cores: int) -> Iterator[Workers]:
+    pool = _pool(job, cores)
+    if pool is None:
         yield _here(job)
         return
     busy = False
@@ -150,10 +193,7 @@ def _on_cores(job: Job, cores: int) -> Iterator[Workers]:
         nonlocal busy
         busy = True
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*fork.*", DeprecationWarning)
-                submitted = [pool.submit(_run_in_worker, chunk, option) for chunk in chunks]
-            yield from _as_finished(submitted)
+            yield from _as_finished([pool.submit(_run_in_worker, chunk, option) for chunk in chunks])
         except futures.BrokenExecutor:
             raise PmcheckError("A worker process died, perhaps for lack of memory. Try fewer cores.") from None
         busy = False

@@ -1,14 +1,18 @@
 """Local workers, whether they are forked as on Linux or start afresh as on macOS and Windows."""
 
 import contextlib
+import functools
+import io
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+from concurrent import futures
 from pathlib import Path
 
+import numba.extending
 import psutil
 import pytest
 
@@ -134,3 +138,75 @@ def test_no_worker_outlives_its_parent(how, forks, tmp_path):
     while any(map(is_alive, workers)):
         assert time.monotonic() < deadline
         time.sleep(0.05)
+
+
+@contextlib.contextmanager
+def another_thread_compiles():
+    """It stays inside numba's compiler, with that compiler's lock, for as long as the block lasts."""
+    inside, done = threading.Event(), threading.Event()
+
+    def stall():
+        raise NotImplementedError
+
+    @numba.extending.overload(stall)
+    def while_typing():
+        inside.set()
+        done.wait()
+        return lambda: 0
+
+    thread = threading.Thread(target=numba.njit(lambda: stall()), daemon=True)
+    thread.start()
+    inside.wait()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def compiling(k):
+    """A worker that inherited the lock would wait for ever. The alarm ends it, and the caller gets an error."""
+    if k == 0:  # this one runs in the caller
+        return 0
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.alarm(30)
+    return numba.njit(lambda x: x * x)(k)
+
+
+@on_linux
+def test_workers_do_not_hang_when_another_thread_compiles():
+    with another_thread_compiles():
+        assert on_two_cores(compiling, 3) == [0, 1, 4]
+
+
+@on_linux
+def test_a_thread_that_starts_to_compile_at_the_last_moment_is_noticed(monkeypatch):
+    """The forked workers are given up. This job cannot be sent to fresh ones, so it stays here."""
+    lock, fork = threading.Lock(), os.fork
+    with contextlib.ExitStack() as stack:
+        start = functools.cache(lambda: stack.enter_context(another_thread_compiles()))
+        monkeypatch.setattr(os, "fork", lambda: start() or fork())
+        assert on_two_cores(lambda k: lock and os.getpid(), 3) == [os.getpid()] * 3
+
+
+@on_linux
+def test_an_idle_thread_does_not_stop_a_fork():
+    lock = threading.Lock()
+    with futures.ThreadPoolExecutor(1) as idle:
+        idle.submit(int).result()
+        assert os.getpid() not in on_two_cores(lambda k: lock and os.getpid(), 3)[1:]
+
+
+@on_linux
+def test_the_default_cores_keep_to_a_containers_quota(monkeypatch):
+    """The kernel's file gives the microseconds of processor time in each period, and the period."""
+    quota, exists, opened = "/sys/fs/cgroup/cpu.max", os.path.exists, open
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT", raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
+    monkeypatch.setattr(os.path, "exists", lambda path: path == quota or exists(path))
+    monkeypatch.setattr(
+        "builtins.open",
+        lambda path, *how, **options: io.StringIO("300000 100000") if path == quota else opened(path, *how, **options),
+    )
+    assert parallel.count_cores(None) == 3
