@@ -1,11 +1,13 @@
 """A cause is one file, and everything else finds it through the table."""
 
 import ast
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pmcheck
 from benchmarks.evidence.verdicts import faults
@@ -92,34 +94,39 @@ def test_a_causes_name_stands_in_its_own_file_alone():
 
 
 FAULTS = [
-    ("gaussian", "shape", None, 3),
-    ("gaussian", "heteroscedastic", "w", 0.6),
-    ("gaussian", "endogeneity", "x", 1),
-    ("gaussian", "slope", "t", 0.7),
-    ("gaussian", "correlation", None, 0.9),
-    ("gaussian", "serial", "t", 0.5),
-    ("poisson", "dispersion", None, 1),
-    ("poisson", "zeros", None, 0.2),
-    ("gaussian", "error_variance", "t", 0.4),
-    ("gaussian", "error_variance", None, 0.5),
-    ("gaussian", "outlier", None, 1),
-    ("gaussian", "curve", "x", 0.4),
-    ("gaussian", "interaction", "group:t", 0.4),
-    ("gaussian", "link", None, 0.7),
-    ("poisson", "offset", None, 0.7),
-    ("ordinal", "thresholds", "w", 0.5),
+    ("gaussian", "shape", 2.5),
+    ("gaussian", "heteroscedastic", 0.6),
+    ("gaussian", "endogeneity", 1),
+    ("gaussian", "slope", 0.7),
+    ("gaussian", "correlation", 0.9),
+    ("gaussian", "serial", 0.5),
+    ("poisson", "dispersion", 1),
+    ("poisson", "zeros", 0.2),
+    ("gaussian", "error_variance", 0.4),
+    ("gaussian", "outlier", 10),
+    ("gaussian", "curve", 0.4),
+    ("gaussian", "interaction", 0.4),
+    ("gaussian", "link", 0.4),
+    ("poisson", "offset", 0.7),
+    ("ordinal", "thresholds", 0.5),
 ]
 
 
 def test_every_cause_has_a_case_here():
-    assert {fault for _, fault, _, _ in FAULTS} == set(table.causes())
+    assert {fault for _, fault, _ in FAULTS} == set(table.causes())
 
 
-@pytest.mark.parametrize(("family", "fault", "covariate", "strength"), FAULTS)
-def test_an_injected_fault_is_found_by_its_own_check(family, fault, covariate, strength):
+@pytest.mark.parametrize(("family", "fault", "strength"), FAULTS)
+def test_a_check_tells_data_with_its_fault_from_data_without(family, fault, strength):
+    """NumPy draws both. The faults that pmcheck injects are set against closed forms in studies/test_truths.py."""
     rng = np.random.default_rng(1)
-    design = faults.trial(120, rng, 12 if fault == "serial" else 6)  # in short clusters the intercept takes up a path
-    y = faults.responses(design, family, {"correlation": 0.0} if fault == "correlation" else {}, rng)
-    options = {"covariate": covariate, "strength": strength, "tests": fault, "random_seed": 0, "cores": 1}
-    study = pmcheck.study(design.fit(family, y, fault), fault, n_datasets=2, **options)
-    assert (study.p_values.xs(fault, axis=1, level="check").to_numpy() < 0.005).all()
+    design = faults.trial(120, rng)
+    sound = {"correlation": 0.0} if fault == "correlation" else {}
+    truths = {
+        name: functools.partial(faults.responses, design, family, strengths)
+        for name, strengths in {"sound": sound, "faulty": {fault: strength}}.items()
+    }
+    fit = design.fit(family, truths["sound"](rng), fault)
+    p = pmcheck.study(fit, truths, tests=fault, n_datasets=2, random_seed=0, cores=1).p_values
+    assert (p["faulty", fault, "large-sample"] < 0.005).all()
+    assert stats.combine_pvalues(p["sound", fault, "large-sample"]).pvalue > 0.001
