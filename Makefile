@@ -3,17 +3,26 @@ PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 DEMO := .venv/demo-$(VERSION)
 TEST := .venv/test-$(VERSION)
+INSTALL := pip install --quiet --disable-pip-version-check --no-compile
+PYTEST := $(TEST)/bin/pytest -n auto --dist loadfile --no-loadscope-reorder
 export OMP_NUM_THREADS ?= 1
+# Python compiles the few modules that are used, once, and pip does not compile them all.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs notebooks bench studies
+.PHONY: demo environment test test-processes lint docs notebooks bench studies
 
 demo: $(DEMO)/.installed
 	@mkdir -p output
 	$(DEMO)/bin/pmcheck check models/toenail.py --seed 1 --plot output/toenail.png
 	@echo "The gradient plot and the other panels are in output/toenail.png"
 
+environment: $(TEST)/.installed
+
 test: $(TEST)/.installed
-	$(TEST)/bin/pytest -n auto --dist loadfile $(ARGS)
+	$(PYTEST) -m "not processes" $(ARGS)
+
+test-processes: $(TEST)/.installed
+	$(PYTEST) -m processes $(ARGS)
 
 lint: $(TEST)/.installed
 	$(TEST)/bin/ruff check .
@@ -29,7 +38,7 @@ notebooks: $(TEST)/.installed
 	PATH="$(CURDIR)/$(TEST)/bin:$$PATH" $(TEST)/bin/python notebooks/run.py $(ARGS)
 
 bench: $(DEMO)/.installed
-	$(DEMO)/bin/pip install --quiet --disable-pip-version-check glmm
+	$(DEMO)/bin/$(INSTALL) glmm
 	$(DEMO)/bin/python -m benchmarks.speed $(ARGS)
 
 studies: $(DEMO)/.installed
@@ -37,14 +46,14 @@ studies: $(DEMO)/.installed
 
 $(DEMO)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(DEMO)
-	$(DEMO)/bin/pip install --quiet --disable-pip-version-check --editable .
+	$(DEMO)/bin/$(INSTALL) --editable .
 	@touch $@
 
 $(TEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(TEST)
-	$(TEST)/bin/pip install --quiet --disable-pip-version-check --editable '.[test]' ruff mypy import-linter
+	$(TEST)/bin/$(INSTALL) --editable '.[test]' ruff mypy import-linter
 	@touch $@
 
 $(TEST)/.docs: $(TEST)/.installed
-	$(TEST)/bin/pip install --quiet --disable-pip-version-check --editable '.[docs]'
+	$(TEST)/bin/$(INSTALL) --editable '.[docs]'
 	@touch $@

@@ -1,5 +1,7 @@
 """What the tests and the docstrings' examples share."""
 
+import gc
+import os
 from collections.abc import Iterator
 
 import matplotlib
@@ -7,6 +9,20 @@ import matplotlib.pyplot as plt
 import pytest
 
 matplotlib.use("Agg")
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # pytest's own workers fill the cores, so only `cores=` starts more
+gc.set_threshold(200_000)
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """One worker starts on a long file that needs no loops, while the other compiles them into the shared cache."""
+    items.sort(key=lambda item: item.path.name != "test_simulation.py")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def spare_the_collector() -> None:
+    """Imports, shared fits and compiled code stay, and searching their millions of objects for cycles is slow."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

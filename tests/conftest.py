@@ -1,24 +1,37 @@
 """Fits that many tests share, and the data that are read in place."""
 
+import contextlib
 import warnings
 from pathlib import Path
+from unittest import mock
 
-import matplotlib
-import matplotlib.pyplot as plt
 import pandas as pd
+import pytensor
 import pytest
 
 import pmcheck
 from models import toenail
 
-matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
+pytensor.config.traceback__limit = 0  # or it notes the stack at which every variable is made
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
+@pytest.fixture
+def uncompiled():
+    """PyMC's own functions run by NumPy. For a small model, compiling them takes far longer than running them."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+def fewer_clusters():
+    return mock.patch("pmcheck.calibration.pool.CLUSTERS", 2000)
+
+
+@pytest.fixture
+def small_pools():
+    """An eighth of the simulated clusters, for tests that ask what a gross fault leads to and not for its p-value."""
+    with fewer_clusters():
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -59,8 +72,8 @@ def toenail_fit():
 def quick_check():
     """`pmcheck.check` without refits, with one seed and without warnings about the data."""
 
-    def check(model_or_fit, tests=None, **options):
-        with warnings.catch_warnings():
+    def check(model_or_fit, tests=None, small_pool=False, **options):
+        with warnings.catch_warnings(), fewer_clusters() if small_pool else contextlib.nullcontext():
             warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
             return pmcheck.check(model_or_fit, tests, bootstrap=0, random_seed=0, cores=1, **options)
 

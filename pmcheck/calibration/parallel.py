@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import faulthandler
 import functools
+import gc
 import multiprocessing
 import os
 import queue
@@ -83,6 +84,7 @@ def _start_worker(job: Job | bytes, parent_id: int) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_follow, args=(parent_id,), daemon=True).start()  # unless it is killed outright
     faulthandler.enable(STANDARD_ERROR)  # loky would use sys.stderr, and die if that is redirected to no real file
+    gc.freeze()  # loky collects after the first task, which would search and so copy all that was inherited
     _job = job
 
 

@@ -234,6 +234,7 @@ def test_to_model_with_correlated_effects_keeps_each_subjects_line(formula_fit, 
     assert np.ravel(sd)[0] == pytest.approx(np.sqrt(error), rel=within)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_nuts_on_the_model_gives_the_posterior_under_the_family():
     fit = pmcheck.fit(small(), re_family="t(5)")
     with fit.to_model() as model:
@@ -248,6 +249,7 @@ def test_nuts_on_the_model_gives_the_posterior_under_the_family():
         assert draws.mean() == pytest.approx(weights @ values, abs=4 * np.asarray(az.mcse(draws)).item()), name
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_bambis_own_posterior_gives_the_dense_normal_likelihood(dataset):
     """Bambi samples a centred intercept but reports the usual one, and leaves the standardised effects out."""
     bambi = pytest.importorskip("bambi")

@@ -122,6 +122,7 @@ def test_crossed_effects_follow_their_closed_form():
     assert not hasattr(idata, "log_likelihood")
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_prior_with_jacobians_is_pymcs():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(N * ROWS, 3))
@@ -190,6 +191,7 @@ def test_result_has_the_form_of_pm_samples(sampled):
     assert idata["log_likelihood"]["y"].sel(cluster=LABELS).values[1, 7] == pytest.approx(expected)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_arviz_pymc_and_the_checks_take_it(sampled, tmp_path):
     model, idata = sampled
     assert az.summary(idata, var_names=["mu", "tau"])["r_hat"].astype(float).max() <= 1.01

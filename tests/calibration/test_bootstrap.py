@@ -18,6 +18,7 @@ def fit(formula_fit):
     return formula_fit("cbpp", "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)", "binomial")
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_one_seed_gives_one_result_wherever_it_runs(fit):
     first = pmcheck.check(fit, bootstrap=60, random_seed=7, cores=1)
     with ThreadPoolExecutor(2) as executor:

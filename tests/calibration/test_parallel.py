@@ -19,6 +19,7 @@ import pytest
 import pmcheck
 from pmcheck.calibration import parallel
 
+pytestmark = pytest.mark.processes
 ROOT = Path(__file__).parents[2]
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 BOTH_WAYS = [pytest.param(True, id="forked", marks=on_linux), pytest.param(False, id="fresh")]

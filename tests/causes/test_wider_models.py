@@ -35,7 +35,7 @@ def trial_fit(design, y, family, response="y"):
 
 def mended(quick_check, fit, kind):
     """The wider model's own fit, which must gain what the finding says, and be one that can be checked again."""
-    first = quick_check(fit, kind).findings[0]
+    first = quick_check(fit, kind, small_pool=True).findings[0]
     wider = pmcheck.fit(first.to_model())
     assert wider.loglik - fit.loglik == pytest.approx(first.gain, abs=0.01)
     assert 0 <= quick_check(wider, "gradient").p_value <= 1  # withheld unless its draws follow its density
@@ -272,13 +272,18 @@ def test_a_bambi_model(quick_check):
     assert wider.loglik == pytest.approx(pmcheck.fit(bambi.Model(first.formula, data)).loglik, abs=1e-3)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_a_wider_model_can_be_sampled_and_predicts(quick_check, formula_fit):
+    """PyMC's NUTS takes a few steps along its gradient. The posterior comes sooner with the effects integrated out."""
     first = quick_check(formula_fit("sleepstudy", "Reaction ~ Days + (1|Subject)"), "serial").findings[0]
     with first.to_model():
-        idata = pm.sample(150, tune=150, chains=1, random_seed=1, progressbar=False, compute_convergence_checks=False)
-        predicted = pm.sample_posterior_predictive(idata, progressbar=False)["posterior_predictive"]["Reaction"]
+        step = pm.NUTS(max_treedepth=2, early_max_treedepth=2)
+        own = pm.sample(5, tune=15, chains=1, step=step, random_seed=1, compute_convergence_checks=False)
+        idata = pmcheck.fit().sample(150, 150, 1, cores=1, random_seed=1)
+        predicted = pm.sample_posterior_predictive(own, progressbar=False)["posterior_predictive"]["Reaction"]
+    assert np.ptp(own["posterior"]["rho"].values) > 0 and predicted.shape == (1, 5, 180)
     rho = idata["posterior"]["rho"]
-    assert abs(float(rho.mean()) - first.size["correlation"]) < float(rho.std()) and predicted.shape == (1, 150, 180)
+    assert abs(float(rho.mean()) - first.size["correlation"]) < float(rho.std())
 
 
 def test_data_that_changed_after_the_fit_are_not_mixed_in(quick_check):

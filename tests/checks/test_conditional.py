@@ -31,6 +31,7 @@ def test_replicates_follow_chi_square_on_two_coefficients(toenail_fit):
         assert low <= (replicates < stats.chi2.ppf(level, 2)).sum() <= high
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_binomial_counts_equal_their_trials(dataset):
     herds = dataset("cbpp")
     cows = herds.loc[herds.index.repeat(herds["size"])]

@@ -100,6 +100,7 @@ def test_a_file_and_another_thread_get_nothing(attach):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only a forked worker inherits the screen")
+@pytest.mark.processes
 def test_a_worker_draws_nothing(attach):
     screen = attach(Terminal())
 
@@ -127,6 +128,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("label", CALLS)
+@pytest.mark.usefixtures("small_pools")
 def test_public_calls_say_what_they_do_unless_told_not_to(label, attach, dataset):
     model = pmcheck.from_formula("Reaction ~ Days + (1 | Subject)", dataset("sleepstudy"))
     screen = attach(Terminal())
@@ -136,6 +138,7 @@ def test_public_calls_say_what_they_do_unless_told_not_to(label, attach, dataset
     assert label in screen.getvalue()
 
 
+@pytest.mark.processes
 def test_a_notebook_shows_the_line_and_then_empties_it(tmp_path):
     nbformat = pytest.importorskip("nbformat")
     nbclient = pytest.importorskip("nbclient")
@@ -173,6 +176,7 @@ pmcheck.fit(pmcheck.from_formula("y ~ x + (1 | g)", data, "poisson"), re_family=
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it needs a pseudo-terminal")
+@pytest.mark.processes
 def test_a_long_fit_shows_progress_on_a_terminal_and_stops_on_ctrl_c():
     ours, theirs = os.openpty()
     seen = bytearray()

@@ -7,17 +7,41 @@ import pytest
 from docs import refresh
 
 PAGES = [path for path in refresh.WITH_EXAMPLES if refresh.EXAMPLE.search(path.read_text("utf-8"))]
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+SIMULATED = {}
 
 
-def without_digits(text):
-    """Simulated figures differ between the PyMC lines, and columns and line breaks move with them."""
-    return re.sub(r"([<=] ?)?-?\d[\d.,]*", "0", " ".join(text.split())).split()
+def words_and_numbers(text):
+    """Columns and line breaks move with the numbers, so the words are compared without them."""
+    text = " ".join(text.split())
+    return NUMBER.sub("#", text), NUMBER.findall(text)
+
+
+def agree(printed, shown, simulated):
+    """To one unit of the last decimal, which rounding can move. Counts and labels are exact."""
+    decimals = len(shown.partition(".")[2])
+    return abs(float(printed) - float(shown)) <= max(simulated, 1.001 * 10**-decimals if decimals else 0)
+
+
+def differences(printed, shown, simulated=()):
+    words, numbers = words_and_numbers(printed)
+    shown_words, shown_numbers = words_and_numbers(shown)
+    assert words.split() == shown_words.split(), "run python -m docs.refresh"
+    pairs = zip(numbers, shown_numbers, strict=True)
+    return [(new, old) for new, old in pairs if not agree(new, old, dict(simulated).get(old, 0))]
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_a_page_shows_what_its_examples_print(path):
-    shown = path.read_text("utf-8")
-    assert without_digits(refresh.with_outputs(path)) == without_digits(shown), "run python -m docs.refresh"
+    found = differences(refresh.with_outputs(path), path.read_text("utf-8"), SIMULATED.get(path.name, {}))
+    assert found == [], "run python -m docs.refresh"
+
+
+def test_a_stale_number_is_found():
+    shown = "loglik -623.91 in 59 clusters, p = 0.165"
+    assert differences("loglik  -623.92 in 59 clusters, p = 0.2", shown, {"0.165": 0.1}) == []
+    stale = [("623.91", "-623.91"), ("58", "59"), ("0.167", "0.165")]
+    assert differences("loglik 623.91 in 58 clusters, p = 0.167", shown) == stale
 
 
 def test_an_output_is_replaced_and_shortened_as_the_page_has_it(tmp_path):

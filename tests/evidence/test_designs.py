@@ -1,6 +1,6 @@
 """A small slice of docs/evidence/papers.md. Each rate must be compatible with the paper's at the 0.1% level.
 
-With 200 data sets that allows about ±0.12, so a test that lost a fifth of its power would be seen.
+That allows about ±0.13 with 200 data sets, and ±0.16 with the 100 of Lin's slower design.
 """
 
 import re
@@ -14,24 +14,22 @@ from benchmarks.evidence.designs import __main__ as script
 from benchmarks.evidence.designs import alonso, angel, common, drikvandi, huang, lin, published
 from pmcheck.graph.program import Program
 
-DATA_SETS = 200
-
 
 @pytest.mark.parametrize(
-    ("design", "check", "theirs", "their_n"),
+    ("design", "n", "check", "theirs", "their_n"),
     [
-        (lambda: alonso.table2("discrete", 4, 200), "set", published.ALONSO_2["discrete", 4][2][0], 500),
-        (lambda: alonso.table3("variance", 1, 2), "set", published.ALONSO_3["variance", 1][2][0], 500),
-        (lambda: drikvandi.table1("F", 200) | {"tests": []}, "T*", published.DRIKVANDI_1["F", "T*"][2], 1000),
-        (lambda: huang.table2("III"), "beta[t]", published.HUANG_2["III"][2], 300),
-        (lambda: lin.table2("bimodal", 0.5), "global", published.LIN_2["bimodal"][2][0], 2000),
+        (lambda: alonso.table2("discrete", 4, 200), 200, "set", published.ALONSO_2["discrete", 4][2][0], 500),
+        (lambda: alonso.table3("variance", 1, 2), 200, "set", published.ALONSO_3["variance", 1][2][0], 500),
+        (lambda: drikvandi.table1("F", 200) | {"tests": []}, 200, "T*", published.DRIKVANDI_1["F", "T*"][2], 1000),
+        (lambda: huang.table2("III"), 200, "beta[t]", published.HUANG_2["III"][2], 300),
+        (lambda: lin.table2("bimodal", 0.5), 100, "global", published.LIN_2["bimodal"][2][0], 2000),
     ],
 )
-def test_a_cell_of_each_paper(design, check, theirs, their_n):
-    options = design() | {"n_datasets": DATA_SETS, "bootstrap": 0}
+def test_a_cell_of_each_paper(design, n, check, theirs, their_n):
+    options = design() | {"n_datasets": n, "bootstrap": 0}
     found = pmcheck.study(**options, random_seed=0, cores=1).table.loc["given", check].iloc[-1]
     counts = np.rint([[found.rate * found.n, (1 - found.rate) * found.n], [theirs * their_n, (1 - theirs) * their_n]])
-    assert found.n >= 0.9 * DATA_SETS
+    assert found.n >= 0.9 * n
     assert stats.fisher_exact(counts).pvalue > 0.001
 
 

@@ -119,7 +119,7 @@ LIKELIHOODS = {
         lambda eta, y: pm.Censored("y", pm.Gamma.dist(positive("k"), pt.exp(-eta)), lower=None, upper=6.0, observed=y),
         lambda rng, eta: np.minimum(rng.gamma(3, np.exp(eta)), 6),
         lambda y, eta, p: np.where(
-            y < 6, stats.gamma.logpdf(y, p["k"], 0, np.exp(eta)), stats.gamma.logsf(6, p["k"], 0, np.exp(eta))
+            y < 6, stats.gamma.logpdf(y, p["k"], 0, np.exp(eta)), np.log(special.gammaincc(p["k"], 6 / np.exp(eta)))
         ),
     ),
     "censored weibull": (
@@ -183,12 +183,12 @@ def test_likelihood_against_a_dense_grid(name):
     assert pmcheck.check(fit, bootstrap=0, random_seed=0).table["p_value"].notna().all()
 
     # Simulated clusters follow SciPy's law, so under it their scores have mean zero and variance −E[Hessian].
-    simulated = [fit.simulate(seed)[:, None] for seed in range(25)]
+    simulated = np.array([fit.simulate(seed)[:, None] for seed in range(25)])
 
     def simulated_logliks(p):
         eta = p.get("a", 0) + p["b"] * X[:, None] + p["sd"] * COARSE
         with np.errstate(all="ignore"):
-            rows = np.nan_to_num([log_density(y, eta, p) for y in simulated], nan=-np.inf, neginf=-np.inf)
+            rows = np.nan_to_num(log_density(simulated, eta, p), nan=-np.inf, neginf=-np.inf)
         return special.logsumexp(rows.reshape(-1, ROWS, len(COARSE)).sum(axis=1) - 0.5 * COARSE**2, axis=1)
 
     middle = simulated_logliks(p)
@@ -313,6 +313,7 @@ def test_a_matrix_of_effects_is_a_vector_for_each_cluster():
     assert fits[0].integration == "quadrature" and fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-3)
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_binomial_with_beta_effects_is_beta_binomial():
     rng = np.random.default_rng(3)
     trials = rng.integers(5, 40, 80)
@@ -345,6 +346,7 @@ def test_student_effects(centred):
 
 
 @pytest.mark.parametrize(("slots", "integration"), [(2, "quadrature"), (3, "quadrature"), (4, "laplace")])
+@pytest.mark.usefixtures("small_pools")
 def test_vector_effects_against_importance_sampling(slots, integration):
     rng = np.random.default_rng(5)
     group = np.repeat(np.arange(25), 20)

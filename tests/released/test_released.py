@@ -7,14 +7,15 @@ file as a script, with a release on `PYTHONPATH`, saves the same files in the fo
 import inspect
 import json
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import pmcheck
+from pmcheck.cli import app
 
 HERE = Path(__file__).parent
 TABLE = HERE.parents[1] / "models" / "data" / "epil.csv"
@@ -47,7 +48,7 @@ def study_values(study):
 
 def save_report(path):
     options = ["--formula", FORMULA, "--family", "poisson", "--bootstrap", "19", "--seed", "7", "--cores", "1"]
-    subprocess.run([sys.executable, "-m", "pmcheck", "check", TABLE, *options, "--json", path], check=True)
+    assert CliRunner().invoke(app, ["check", str(TABLE), *options, "--json", str(path)]).exit_code == 0
 
 
 def results(fit):
@@ -121,6 +122,7 @@ def fit():
     return fitted()
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_names_members_and_signatures_are_kept(fit):
     """A parameter may be added if it has a default and moves none that could be passed by position."""
     released = saved("interface.json")

@@ -19,6 +19,7 @@ from pmcheck.studies.studying import load_design
 
 distributed = pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
+pytestmark = pytest.mark.processes
 ROOT = Path(__file__).parents[2]
 DESIGN = """
 import os, time

@@ -41,6 +41,7 @@ def test_nothing_is_added_to_a_model_that_passes(formula_fit):
     assert set(mending.to_model().named_vars) == set(fit.source.named_vars) and "search" not in repr(mending)
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_no_step_is_repeated_and_none_loses(formula_fit):
     mending = pmcheck.mend(formula_fit("sleepstudy", "Reaction ~ Days + (1|Subject)"), **OPTIONS)
     assert not mending.steps.duplicated(["kind", "covariate"]).any() and (mending.steps["loglik"].diff()[1:] > 0).all()
@@ -53,6 +54,7 @@ def test_max_steps_is_a_whole_number(formula_fit, max_steps):
         pmcheck.mend(formula_fit("dyestuff2", "Yield ~ 1 + (1|Batch)"), max_steps)
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_the_command():
     """R's glmmTMB gives -826.202 for the negative binomial."""
     table = [

@@ -149,6 +149,7 @@ def memberships(square, skewed=False):
 
 
 @pytest.mark.parametrize(("square", "skewed", "found"), [(0.3, False, ("curve", None)), (0, True, ("shape", "school"))])
+@pytest.mark.usefixtures("uncompiled")
 def test_multiple_membership(square, skewed, found):
     report = check(memberships(square, skewed))
     assert (report.findings[0].kind, report.findings[0].grouping) == found

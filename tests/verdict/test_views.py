@@ -50,6 +50,7 @@ def test_the_figure_shows_the_rivals_by_their_gain(report):
     assert bars[0].get_width() == pytest.approx(report.findings[0].gain)
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_a_mending_has_a_page_with_each_steps_symptom(report, tmp_path):
     mending = pmcheck.mend(report.fit, max_steps=1, random_seed=5)
     page = mending.to_html(tmp_path / "mending.html")
@@ -73,6 +74,7 @@ def test_the_page_is_self_contained(report, tmp_path):
 
 
 @pytest.mark.parametrize("width", [1280, 375])
+@pytest.mark.processes
 def test_the_page_in_a_browser(report, tmp_path, width):
     browser = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
     if not browser:
@@ -121,6 +123,7 @@ def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_json_alone_on_standard_output(tmp_path):
     page, figure = tmp_path / "r.html", tmp_path / "r.png"
     result = run(
@@ -133,6 +136,7 @@ def test_json_alone_on_standard_output(tmp_path):
     assert record["tests"]["white"]["p_published"] is None and record["findings"][0]["kind"] == "slope"
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_tables_on_the_command_line(tmp_path):
     table = ROOT / "models/data/sleepstudy.csv", "--formula", "Reaction ~ Days + (1|Subject)"
     result = run("check", *table, "--bootstrap", 19, "--seed", 1, "--cores", 1, "--json", tmp_path / "r.json")
@@ -158,6 +162,7 @@ def test_a_refusal_is_one_message(arguments, message, monkeypatch):
     assert message in result.stderr and "Traceback" not in result.stderr
 
 
+@pytest.mark.processes
 def test_help_does_not_import_pymc():
     command = [sys.executable, "-X", "importtime", "-m", "pmcheck", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
