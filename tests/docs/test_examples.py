@@ -8,7 +8,6 @@ from docs import refresh
 
 PAGES = [path for path in refresh.WITH_EXAMPLES if refresh.EXAMPLE.search(path.read_text("utf-8"))]
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
-SIMULATED = {}
 
 
 def words_and_numbers(text):
@@ -17,29 +16,29 @@ def words_and_numbers(text):
     return NUMBER.sub("#", text), NUMBER.findall(text)
 
 
-def agree(printed, shown, simulated):
+def agree(printed, shown):
     """To one unit of the last decimal, which rounding can move. Counts and labels are exact."""
     decimals = len(shown.partition(".")[2])
-    return abs(float(printed) - float(shown)) <= max(simulated, 1.001 * 10**-decimals if decimals else 0)
+    return abs(float(printed) - float(shown)) <= (1.001 * 10**-decimals if decimals else 0)
 
 
-def differences(printed, shown, simulated=()):
+def differences(printed, shown):
     words, numbers = words_and_numbers(printed)
     shown_words, shown_numbers = words_and_numbers(shown)
     assert words.split() == shown_words.split(), "run python -m docs.refresh"
     pairs = zip(numbers, shown_numbers, strict=True)
-    return [(new, old) for new, old in pairs if not agree(new, old, dict(simulated).get(old, 0))]
+    return [(new, old) for new, old in pairs if not agree(new, old)]
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_a_page_shows_what_its_examples_print(path):
-    found = differences(refresh.with_outputs(path), path.read_text("utf-8"), SIMULATED.get(path.name, {}))
+    found = differences(refresh.with_outputs(path), path.read_text("utf-8"))
     assert found == [], "run python -m docs.refresh"
 
 
 def test_a_stale_number_is_found():
     shown = "loglik -623.91 in 59 clusters, p = 0.165"
-    assert differences("loglik  -623.92 in 59 clusters, p = 0.2", shown, {"0.165": 0.1}) == []
+    assert differences("loglik  -623.92 in 59 clusters, p = 0.165", shown) == []
     stale = [("623.91", "-623.91"), ("58", "59"), ("0.167", "0.165")]
     assert differences("loglik 623.91 in 58 clusters, p = 0.167", shown) == stale
 
