@@ -11,9 +11,9 @@ import pmcheck
 from models import salamander
 from pmcheck.components.covariance import NullSimulator, Reduced, find_components
 from pmcheck.components.individual_score import exact_score
-from pmcheck.components.testing import _count_replicates, _every_cluster, _Null
-from pmcheck.graph.read import read_model
-from pmcheck.integration.posterior import Posterior
+from pmcheck.components.testing import _count_replicates, _Null
+from pmcheck.graph.read.model import read_model
+from pmcheck.integration.marginal import MarginalPosterior
 
 TABLE_1 = {
     "summer": [17.678, 18.978, 2.642, 0.221],
@@ -128,7 +128,7 @@ def test_the_exact_score_is_the_slope_of_the_likelihood(dataset):
     h = read_model(pmcheck.from_formula("y ~ period + (period || subject)", data, "poisson"))
     intercept, slope = find_components(h)
     null = _Null(h, [intercept, slope], [intercept], h.y)
-    posterior = Posterior(null.objective.integrator, null.theta, _every_cluster(null.reduced.hierarchy, h.y))
+    posterior = MarginalPosterior(null.likelihood(h.y), null.theta)
     y, time, z = data["y"].to_numpy().reshape(59, 4, 1), np.arange(1, 5)[:, None], np.linspace(-8, 8, 1601)
 
     def loglik(sd):  # two points have the variance sd², which is all that the slope at zero depends on

@@ -8,9 +8,9 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
-from pmcheck.graph.read import read_model
-from pmcheck.graph.verify import channel_values
-from pmcheck.integration.tails import Tails
+from pmcheck.graph.read.model import read_model
+from pmcheck.graph.read.verify import channel_values
+from pmcheck.integration.densities import CompiledDensity
 
 N, ROWS = 40, 6
 GROUP, X = np.repeat(np.arange(N), ROWS), np.tile(np.linspace(-1, 1, ROWS), N)
@@ -119,7 +119,7 @@ LIKELIHOODS = {
         lambda eta, y: pm.Censored("y", pm.Gamma.dist(positive("k"), pt.exp(-eta)), lower=None, upper=6.0, observed=y),
         lambda rng, eta: np.minimum(rng.gamma(3, np.exp(eta)), 6),
         lambda y, eta, p: np.where(
-            y < 6, stats.gamma.logpdf(y, p["k"], 0, np.exp(eta)), stats.gamma.logsf(6, p["k"], 0, np.exp(eta))
+            y < 6, stats.gamma.logpdf(y, p["k"], 0, np.exp(eta)), np.log(special.gammaincc(p["k"], 6 / np.exp(eta)))
         ),
     ),
     "censored weibull": (
@@ -183,12 +183,12 @@ def test_likelihood_against_a_dense_grid(name):
     assert pmcheck.check(fit, bootstrap=0, random_seed=0).table["p_value"].notna().all()
 
     # Simulated clusters follow SciPy's law, so under it their scores have mean zero and variance −E[Hessian].
-    simulated = [fit.simulate(seed)[:, None] for seed in range(25)]
+    simulated = np.array([fit.simulate(seed)[:, None] for seed in range(25)])
 
     def simulated_logliks(p):
         eta = p.get("a", 0) + p["b"] * X[:, None] + p["sd"] * COARSE
         with np.errstate(all="ignore"):
-            rows = np.nan_to_num([log_density(y, eta, p) for y in simulated], nan=-np.inf, neginf=-np.inf)
+            rows = np.nan_to_num(log_density(simulated, eta, p), nan=-np.inf, neginf=-np.inf)
         return special.logsumexp(rows.reshape(-1, ROWS, len(COARSE)).sum(axis=1) - 0.5 * COARSE**2, axis=1)
 
     middle = simulated_logliks(p)
@@ -203,7 +203,7 @@ def compiled_derivatives(hierarchy, theta, z):
     _, slopes, curvatures = hierarchy.to_coefficients.derivatives(theta)
     inputs = np.vstack([channel_values(hierarchy, theta, z), hierarchy.data.T])
     n_channels, n_latent = hierarchy.n_channels, hierarchy.n_latent_channels
-    tails = Tails(hierarchy)
+    tails = CompiledDensity(hierarchy)
     by_row = tails.laplace.over(inputs)
     first = by_row[1 : 1 + n_channels]
 
@@ -216,7 +216,7 @@ def compiled_derivatives(hierarchy, theta, z):
         np.testing.assert_allclose(out[1 : 1 + n_channels, 0], first[:, row], rtol=1e-9, atol=1e-12)
         second[(*lower, row)] = second[(*lower[::-1], row)] = out[1 + n_channels :, 0]
 
-    columns = hierarchy.design * np.where(hierarchy.slot >= 0, z[hierarchy.index[:, hierarchy.slot]], 1)
+    columns = hierarchy.design * np.where(hierarchy.slot >= 0, z[hierarchy.clusters.index[:, hierarchy.slot]], 1)
     channel = hierarchy.channel
     in_terms = np.einsum("tr,rt->t", first[channel], columns)
     between_terms = np.einsum("tsr,rt,rs->ts", second[np.ix_(channel, channel)], columns, columns)
@@ -313,6 +313,7 @@ def test_a_matrix_of_effects_is_a_vector_for_each_cluster():
     assert fits[0].integration == "quadrature" and fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-3)
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_binomial_with_beta_effects_is_beta_binomial():
     rng = np.random.default_rng(3)
     trials = rng.integers(5, 40, 80)
@@ -345,6 +346,7 @@ def test_student_effects(centred):
 
 
 @pytest.mark.parametrize(("slots", "integration"), [(2, "quadrature"), (3, "quadrature"), (4, "laplace")])
+@pytest.mark.usefixtures("small_pools")
 def test_vector_effects_against_importance_sampling(slots, integration):
     rng = np.random.default_rng(5)
     group = np.repeat(np.arange(25), 20)

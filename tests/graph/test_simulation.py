@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pmcheck.graph.program import Program
-from pmcheck.graph.read import read_model
+from pmcheck.graph.evaluate.program import Program
+from pmcheck.graph.read.model import read_model
 
 CLUSTERS = 20
 GROUP = np.arange(2000) % CLUSTERS

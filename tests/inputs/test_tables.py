@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from pmcheck.errors import DataError, DataWarning, PmcheckError
-from pmcheck.inputs.tables import read_table
+from pmcheck.inputs.tables.reading import read_table
 
 CLEAN = "id,site,dose,y\n1,Zürich,0.5,1249.56\n1,Zürich,1.25,\n2,Málaga,-2.75,3.5\n3,Leeds,10,4\n"
 EXPECTED = pd.DataFrame(

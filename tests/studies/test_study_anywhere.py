@@ -14,15 +14,16 @@ import pytest
 
 import pmcheck
 from models import toenail
-from pmcheck.calibration import parallel
+from pmcheck import parallel
 from pmcheck.studies.studying import load_design
 
 distributed = pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
+pytestmark = pytest.mark.processes
 ROOT = Path(__file__).parents[2]
 DESIGN = """
 import os, time
-from models.designs import alonso
+from benchmarks.evidence.designs import alonso
 
 def design(stall=None):
     def pace(fit):
