@@ -10,7 +10,8 @@ import numpy as np
 from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.newton import Optimum, maximise_some
 from pmcheck.estimation.objective import Objective
-from pmcheck.hierarchy.units import with_plausible_scales
+from pmcheck.hierarchy.units import channel_noise, with_plausible_scales
+from pmcheck.integration.likelihood import MarginalLikelihood
 from pmcheck.integration.without_effects import without_effects
 
 MAX_SCAN = 30
@@ -21,6 +22,8 @@ FAR_GAIN = 0.02
 """For each row. While a step of the scan gains more, the scale is far out."""
 FAR_START = 0.5
 """For each row. A start that is this far below the fit without effects gives way to it."""
+LENGTHS = 10.0 ** np.arange(-20, 20, 0.5)
+"""Of the standardised effects by which a channel's noise is probed."""
 
 
 def _scanned(objective: Objective, start: np.ndarray, scales: np.ndarray, is_large: bool = False) -> np.ndarray:
@@ -48,15 +51,29 @@ def _scanned(objective: Objective, start: np.ndarray, scales: np.ndarray, is_lar
     return theta
 
 
+def _probed_noise(likelihood: MarginalLikelihood, theta: np.ndarray) -> np.ndarray:
+    """`channel_noise` for rows without derivatives: how far effects must move a channel to cost each row a half."""
+    hierarchy, sample = likelihood.hierarchy, likelihood.sample
+    moves = hierarchy.column_sizes * np.abs(hierarchy.to_coefficients(theta))
+    noise = np.full(hierarchy.n_channels, np.nan)
+    for slot, axis in enumerate(np.eye(hierarchy.n_slots)):
+        values = sample.count @ likelihood.conditional(theta, np.outer(axis, np.r_[0, LENGTHS, -LENGTHS])[None])
+        felt = np.abs(values[1:].reshape(2, -1).mean(axis=0) - values[0]) > len(hierarchy.cluster) / 2
+        if felt.any() and np.isfinite(values[0]):
+            term = np.argmax(moves * (hierarchy.slot == slot))
+            np.fmin.at(noise, hierarchy.channel[term], moves[term] * LENGTHS[felt.argmax()])
+    return np.where(noise > 0, noise, 1.0)
+
+
 def _in_the_datas_units(objective: Objective, start: np.ndarray) -> np.ndarray:
     """The fit without effects, as for a generalised linear model, and effects of about the size of its residuals."""
     likelihood = objective.likelihood
     hierarchy, sample = likelihood.hierarchy, likelihood.sample
-    if hierarchy.general:
-        return start
     bounded = hierarchy.parameters.bounded
     theta = start[: len(bounded)]
     fixed = hierarchy.to_coefficients.derivatives(theta + 0.1)[1][hierarchy.slot < 0].any(axis=0)
+    fixed |= hierarchy.general.direct if hierarchy.general else False
+    noise = None
     if hierarchy.is_continuous and hierarchy.correlation is None and fixed.any():
         plain = Objective(without_effects(hierarchy, likelihood.integrator.samples).on(sample), "ml")
         found = _scanned(plain, theta, fixed & bounded)
@@ -65,7 +82,10 @@ def _in_the_datas_units(objective: Objective, start: np.ndarray) -> np.ndarray:
             found = _scanned(plain, found, fixed & bounded)
         if plain.value(found) > plain.value(theta) + FAR_START * len(sample.rows):
             theta = found
-    return np.r_[with_plausible_scales(hierarchy, theta, sample.design, sample.data), start[len(bounded) :]]
+        noise = _probed_noise(plain.likelihood, theta) if hierarchy.general else None
+    if noise is None:
+        noise = channel_noise(hierarchy, theta, sample.design, sample.data)
+    return np.r_[with_plausible_scales(hierarchy, theta, noise), start[len(bounded) :]]
 
 
 def warmed(objective: Objective, start: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ PLAUSIBLE = 10.0
 """An effect's scale starts within this factor of its channel's noise."""
 
 
-def _noise(hierarchy: Hierarchy, theta: np.ndarray, design: np.ndarray, data: np.ndarray) -> np.ndarray:
+def channel_noise(hierarchy: Hierarchy, theta: np.ndarray, design: np.ndarray, data: np.ndarray) -> np.ndarray:
     """For each channel, how far one row leaves it in doubt. Under the link of a discrete response that counts as 1."""
     if hierarchy.general or not hierarchy.is_continuous:
         return np.ones(hierarchy.n_channels)
@@ -33,16 +33,16 @@ def parameter_units(hierarchy: Hierarchy, theta: np.ndarray, design: np.ndarray,
     values, jacobian, _ = hierarchy.to_coefficients.derivatives(theta[: len(hierarchy.parameters)])
     squares = (hierarchy.column_sizes * values) ** 2 * (hierarchy.slot >= 0) * hierarchy.is_continuous
     effects = np.bincount(hierarchy.channel, squares, hierarchy.n_channels)
-    spread = np.sqrt(_noise(hierarchy, theta, design, data) ** 2 + effects)
+    spread = np.sqrt(channel_noise(hierarchy, theta, design, data) ** 2 + effects)
     reach = (hierarchy.column_sizes / spread[hierarchy.channel]) @ np.abs(jacobian)
     return 1 / np.where(hierarchy.parameters.bounded | ~(reach > 0), 1.0, reach)
 
 
-def with_plausible_scales(hierarchy: Hierarchy, theta: np.ndarray, design: np.ndarray, data: np.ndarray) -> np.ndarray:
+def with_plausible_scales(hierarchy: Hierarchy, theta: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Move each logarithm of an effect's scale that is far from the noise. Out there the likelihood is flat."""
     _, jacobian, curvature = hierarchy.to_coefficients.derivatives(theta)
     is_log = np.isclose(np.einsum("tjj->tj", curvature), jacobian, atol=0).all(axis=0)
-    sizes = hierarchy.column_sizes / _noise(hierarchy, theta, design, data)[hierarchy.channel]
+    sizes = hierarchy.column_sizes / noise[hierarchy.channel]
     reach = np.linalg.norm(sizes[:, None] * jacobian, axis=0)
     of_effects = is_log & (reach > 0) & ~jacobian[hierarchy.slot < 0].any(axis=0)
     excess = np.log(np.where(of_effects, reach, 1.0))

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import inputs_without_effects, row_derivatives
+from pmcheck.integration.clusters.graph_quadrature import GraphQuadrature, GraphRows
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.likelihood import MarginalLikelihood, Total
 from pmcheck.integration.rules import Rule
@@ -36,7 +39,27 @@ class WithoutEffects(MarginalLikelihood):
         return float(out[0].sum()), score @ jacobian, jacobian.T @ second @ jacobian + curvature.T @ score
 
 
+class GraphWithoutEffects(GraphQuadrature):
+    """One node, which stays at the effects' start."""
+
+    def adapt(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._origin, 0 * self._last.roots
+
+    def _absorbed(self, theta: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        q = self.hierarchy.n_slots
+        return np.zeros(len(theta), dtype=bool), [np.zeros((self.hierarchy.n_clusters, q, q + 1))] * len(moves)
+
+    def _placed(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        z = self._origin[:, :, None]
+        return z, np.zeros(1), self._densities(theta[None], z)[:, 0]
+
+    def _densities(self, thetas: np.ndarray, z: np.ndarray, whole: bool = False, wanted: Any = None) -> np.ndarray:
+        return super()._densities(thetas, z, False, wanted)
+
+
 def without_effects(hierarchy: Hierarchy, samples: SampleBuilder | None = None) -> Integrator:
-    return Integrator(
-        hierarchy, None, None, None, Rule("exact", 0), WithoutEffects, samples or SampleBuilder(hierarchy)
-    )
+    samples = samples or SampleBuilder(hierarchy)
+    if hierarchy.general:
+        rule = Rule("quadrature", hierarchy.n_slots, 1)
+        return Integrator(hierarchy, GraphRows(hierarchy), None, None, rule, GraphWithoutEffects, samples)
+    return Integrator(hierarchy, None, None, None, Rule("exact", 0), WithoutEffects, samples)

@@ -209,7 +209,8 @@ class GraphQuadrature(MarginalLikelihood):
             wider = axes / np.sqrt(np.maximum(np.abs(precisions), MIN_PRECISION))[:, None]
             along = (wider.mT @ inverse.mT @ slopes[:, :, None])[..., 0]
             best[better], modes[better] = values[better, 0], trial[better]
-            roots[better] = np.linalg.cholesky(wider @ wider.mT)
+            lower = np.linalg.qr(wider.mT, mode="r").mT  # the Cholesky factor, without squaring the condition number
+            roots[better] = lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None]
             step[better] = (wider @ along[:, :, None])[..., 0]
             trial = modes + step
             settled = np.zeros(len(sample), dtype=bool)
@@ -255,7 +256,7 @@ class GraphQuadrature(MarginalLikelihood):
         """For each θ, a power of two that changes the clusters' densities at their modes by about `STEP_SIZE`."""
         modes, roots = self.adapt(theta)
         steps = self._last.steps
-        longest = np.where(self.hierarchy.parameters.bounded, BOUNDED_STEP, 2.0**20)
+        longest = np.where(self.hierarchy.parameters.bounded, BOUNDED_STEP, 2.0**64)
         first_run = self._runs[0] == 0
         z = (modes + roots.sum(axis=2) / 2)[:, :, None]  # at a mode of zero a scale would change nothing
         for _ in range(12):
