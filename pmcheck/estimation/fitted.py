@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -337,10 +336,6 @@ class Fitted:
             edge = tuple(np.flatnonzero(flat).tolist())
         restart = optimum.theta if optimum.converged and not edge else found.restart
         return type(self)(Estimate(objective, optimum, restart, edge), (), self.source, self.origin)
-
-    def with_notes(self, *notes: str) -> Self:
-        """Internal."""
-        return dataclasses.replace(self, notes=(*self.notes, *notes))
 
     def record(self) -> dict[str, Any]:
         """Internal: the fit in JSON's types."""

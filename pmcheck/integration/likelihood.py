@@ -13,7 +13,7 @@ import numpy as np
 
 from pmcheck import policy
 from pmcheck.hierarchy.units import parameter_units
-from pmcheck.integration.differences import Derivatives
+from pmcheck.integration.derivatives import Derivatives
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.rules import Rule
 from pmcheck.integration.sample import Sample

@@ -11,7 +11,7 @@ import numpy as np
 from pmcheck.hierarchy.mean import Predictor, loadings
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.choose import laplace_integrator
-from pmcheck.integration.differences import Derivatives
+from pmcheck.integration.derivatives import Derivatives
 from pmcheck.integration.joint.groupings import JointPosterior, LevelPosterior
 from pmcheck.integration.likelihood import PIECE_SIZE, MarginalLikelihood, Nodes
 from pmcheck.integration.posterior import Posterior

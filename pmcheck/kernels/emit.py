@@ -103,22 +103,6 @@ class Emitter:
     def spread(self, scalar: Any) -> Any:
         return self._vector([scalar] * self.width)
 
-    def _lanes(self, vector: Any, other: Any, lanes: range) -> Any:
-        kind = ir.VectorType(ir.IntType(32), len(lanes))
-        return self.builder.shuffle_vector(vector, other, ir.Constant(kind, list(lanes)))
-
-    def load(self, pointers: Sequence[Any]) -> Any:
-        """From one place, or half from each of two."""
-        kind = self.real if len(pointers) == 1 else ir.VectorType(DOUBLE, self.width // 2)
-        parts = [self.builder.load(self.builder.bitcast(at, kind.as_pointer()), align=8) for at in pointers]
-        return parts[0] if len(parts) == 1 else self._lanes(parts[0], parts[1], range(self.width))
-
-    def store(self, value: Any, pointers: Sequence[Any]) -> None:
-        size = self.width // len(pointers)
-        for k, at in enumerate(pointers):
-            part = value if len(pointers) == 1 else self._lanes(value, value, range(k * size, (k + 1) * size))
-            self.builder.store(part, self.builder.bitcast(at, part.type.as_pointer()), align=8)
-
     def _vector(self, lanes: Sequence[Any]) -> Any:
         if self.width == 1:
             return lanes[0]

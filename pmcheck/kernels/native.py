@@ -20,8 +20,6 @@ from pmcheck.kernels.special import written_out
 
 WIDTH = 4
 """Points that a kernel takes at a time. Its arrays are padded to a multiple of this."""
-SHORT = 150
-"""An expression with fewer operations cannot keep the processor busy, so it also gets wider loops."""
 LONG = 30_000
 """With more operations, as in the Hessian of 40 ordinal grades, optimising the code takes longer than it saves."""
 
@@ -33,11 +31,6 @@ _LOCK = threading.Lock()
 
 def padded(n: int) -> int:
     return -(-n // WIDTH) * WIDTH
-
-
-@functools.cache
-def _has_wide_registers() -> bool:
-    return bool(llvm.get_host_cpu_features().get("avx512f"))
 
 
 def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[Node]) -> ir.Module:
@@ -65,49 +58,30 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
     needed = dict.fromkeys([*outputs, *(a for node in nodes if node not in once for a in node.args)])
     needed |= dict.fromkeys(c for node in nodes if node not in once and is_slow(node.op) for c, _ in guards_of[node])
 
-    def loop(start: Any, stop: Any, width: int, halves: bool = False) -> Any:
-        """Take `width` points at a time while the first is before `stop`, and return where that ends.
+    width = WIDTH if varying else 1
+    wide = Emitter(builder, width)
+    each = {n: wide.number(n.payload) if n.op == "const" else wide.spread(once[n]) for n in needed if n in once}
+    before, head, body, end = builder.block, *(function.append_basic_block() for _ in range(3))
+    builder.branch(head)
+    builder.position_at_end(head)
+    at = builder.phi(INT)
+    builder.cbranch(builder.icmp_signed("<", at, count), body, end)
+    builder.position_at_end(body)
 
-        With `halves`, a last step that has only half its points takes those twice.
-        """
-        wide = Emitter(builder, width)
-        each = {n: wide.number(n.payload) if n.op == "const" else wide.spread(once[n]) for n in needed if n in once}
-        before, head, body, end = builder.block, *(function.append_basic_block() for _ in range(3))
-        builder.branch(head)
-        builder.position_at_end(head)
-        at = builder.phi(INT)
-        builder.cbranch(builder.icmp_signed("<", at, stop), body, end)
-        builder.position_at_end(body)
+    def cell(base: Any, row: int) -> Any:
+        place = builder.gep(base, [builder.add(builder.mul(stride, INT(row)), at)])
+        return builder.bitcast(place, wide.real.as_pointer())
 
-        places = [at]
-        if halves:
-            second = builder.add(at, INT(width // 2))
-            places.append(builder.select(builder.icmp_signed("<", second, stop), second, at))
-
-        def cells(base: Any, row: int) -> list[Any]:
-            return [builder.gep(base, [builder.add(builder.mul(stride, INT(row)), place)]) for place in places]
-
-        each.update({v: wide.load(cells(varying_at, k)) for k, v in enumerate(varying)})
-        for node in nodes:
-            if node not in once and node not in each:
-                each[node] = emitted(wide, node, each)
-        for k, node in enumerate(outputs):
-            wide.store(each[node], cells(out_at, k))
-        at.add_incoming(start, before)
-        at.add_incoming(builder.add(at, INT(width)), builder.block)
-        builder.branch(head)
-        builder.position_at_end(end)
-        return at
-
-    done = INT(0)
-    over_nodes = bool(fixed and varying)
-    doublings = (len(nodes) < SHORT) + _has_wide_registers() if over_nodes else 0
-    for width in (4 * WIDTH, 2 * WIDTH) if doublings == 2 else ():
-        done = loop(done, builder.sub(count, INT(width - 1)), width)
-    if doublings == 1:  # in one loop, since two take long to compile
-        loop(done, count, 2 * WIDTH, halves=True)
-    else:
-        loop(done, count, WIDTH if varying else 1)
+    each.update({v: builder.load(cell(varying_at, k), align=8) for k, v in enumerate(varying)})
+    for node in nodes:
+        if node not in once and node not in each:
+            each[node] = emitted(wide, node, each)
+    for k, node in enumerate(outputs):
+        builder.store(each[node], cell(out_at, k), align=8)
+    at.add_incoming(INT(0), before)
+    at.add_incoming(builder.add(at, INT(width)), builder.block)
+    builder.branch(head)
+    builder.position_at_end(end)
     builder.ret_void()
     return module
 
@@ -185,7 +159,7 @@ def compiles() -> bool:
         return False
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=1024)
 def compile_kernel(outputs: tuple[Node, ...], fixed: tuple[Node, ...], varying: tuple[Node, ...] = ()) -> Kernel:
     return (Kernel if compiles() else Interpreted)(outputs, fixed, varying)
 

@@ -71,15 +71,15 @@ def test_a_new_cause_is_scored_ranked_advised_plotted_and_injected(monkeypatch, 
 # The same words in another sense: keys of a size or of a saved design, a keyword of PyMC's, and a formula's function.
 HOMONYMS = {
     ("kernels/expr.py", "serial"),
-    ("graph/anatomy.py", "shape"),
+    ("graph/read/anatomy.py", "shape"),
     ("causes/serial.py", "correlation"),
     ("studies/trials.py", "shape"),
     ("bayes/export.py", "shape"),
-    ("inputs/terms.py", "offset"),
-    ("inputs/expressions.py", "offset"),
-    ("inputs/arguments.py", "link"),
-    ("inputs/formulas.py", "link"),
-    ("inputs/written.py", "link"),
+    ("inputs/formulas/terms.py", "offset"),
+    ("inputs/formulas/expressions.py", "offset"),
+    ("inputs/formulas/arguments.py", "link"),
+    ("inputs/formulas/model.py", "link"),
+    ("inputs/formulas/specification.py", "link"),
 }
 
 

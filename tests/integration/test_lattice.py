@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pmcheck
 from pmcheck.calibration.pool import Pool
-from pmcheck.integration.differences import from_stencil, stencil
+from pmcheck.integration.derivatives import from_stencil, stencil
 from pmcheck.integration.lattice import lattice_grid
 
 CLUSTERS = 12

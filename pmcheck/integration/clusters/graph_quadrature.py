@@ -19,7 +19,7 @@ from pmcheck.display.progress import tick
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.hierarchy.mean import by_slot
 from pmcheck.hierarchy.normal_form import Effect, Hierarchy, points_at_once
-from pmcheck.integration.differences import Derivatives, from_stencil, stencil
+from pmcheck.integration.derivatives import Derivatives, from_stencil, stencil
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.likelihood import MarginalLikelihood, Nodes
 from pmcheck.integration.rules import Rule

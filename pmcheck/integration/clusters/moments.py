@@ -129,7 +129,7 @@ def integrate(
     kernel: int, exponential: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array,
     groups: Array, n_channels: int, n_latent: int, modes: Array, roots: Array, points: Array, log_weight: Array,
     sign: Array, count: Array, logliks: Array, scores: Array, hessians: Array, out: Array, weights: Array,
-    predictor: int, slopes: Array, steady: bool,
+    predictor: int, slopes: Array, steady: bool, given: Array,
 ) -> None:  # fmt: skip
     """Each unit's log-likelihood, and its score E[∂ℓ] and Hessian E[∂²ℓ] + Var[∂ℓ] in the terms' coefficients.
 
@@ -137,31 +137,39 @@ def integrate(
     for their sum, or none. `groups` holds each group's channel and slot. The kernel writes to `out`, which has room
     for one unit's rows. If `weights` has a row for each unit, it keeps the posterior weights, and `slopes`
     (2, rows, nodes) two derivatives in the channel `predictor`. With `steady`, Hessians go through `steady_hessian`.
+
+    A law that is not normal brings its own rule: `weights` then holds the posterior weights, and `given` (units, slots
+    + shape parameters, nodes) the nodes, followed by the scores of the law's density, which count as further terms.
     """
     q, n_nodes = points.shape
     n_terms = len(coefficients)
     n_groups = groups.shape[1]
     wanted = int(len(scores) > 0)
-    keep = int(len(weights) > 0)
+    keep = int(slopes.size > 0)
+    n_all = n_terms + (given.shape[1] - q if len(given) else 0)
     loading = np.zeros((n_latent, q + 1))
     u = np.zeros((n_latent, n_nodes))
     z = np.ones((q + 1, n_nodes))
     fixed = np.zeros(n_channels - n_latent + data.shape[1])
     weight = np.zeros(n_nodes)
-    gradient = np.zeros((n_terms, n_nodes))
+    gradient = np.zeros((n_all, n_nodes))
     products = np.zeros((n_groups, n_groups, n_nodes))
     moments = np.zeros((n_groups, n_groups))
-    hessian = np.zeros((n_terms, n_terms))
-    wide = int(wanted and n_terms > WIDE)
+    hessian = np.zeros((n_all, n_all))
+    wide = int(wanted and n_terms > WIDE and n_all == n_terms)
     left = np.zeros((wide * (n_nodes + n_groups * np.diff(start).max()), n_terms))
     right = np.zeros_like(left)
-    for unit in range(len(modes)):
+    for unit in range(len(logliks)):
         first = start[unit]
         last = start[unit + 1]
         log_volume = 0.0
-        for s in range(q):
-            log_volume += math.log(roots[unit, s, s])
-        place_nodes(modes[unit], roots[unit], points, log_weight, z, weight)
+        if len(given):
+            z[:q] = given[unit, :q]
+            gradient[n_terms:] = given[unit, q:]
+        else:
+            for s in range(q):
+                log_volume += math.log(roots[unit, s, s])
+            place_nodes(modes[unit], roots[unit], points, log_weight, z, weight)
         run_rows(kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, 0, wanted, weight)
         for i in range(keep * (last - first)):
             at = _second(n_channels, predictor, predictor)
@@ -176,7 +184,7 @@ def integrate(
             weight[k] = weight[k] - top if weight[k] > top - 60 else -np.inf
         call_kernel(exponential, n_nodes, weight, weight, weight, 0)
         for k in range(n_nodes):
-            weight[k] *= sign[k]
+            weight[k] = weights[unit, k] if len(given) else weight[k] * sign[k]
             mass += weight[k]
         logliks[unit] = top + math.log(mass) + log_volume if mass > 0 else -np.inf
         if not (wanted and mass > 0):
@@ -220,8 +228,8 @@ def integrate(
                     for v in range(0 if wide else t + 1):
                         hessian[t, v] += x * design[row, v] * moments[g, layout[2, v]]
         place = min(unit, len(scores) - 1)
-        for t in range(n_terms):
-            s = layout[1, t]
+        for t in range(n_all):
+            s = layout[1, t] if t < n_terms else q
             mean = 0.0
             for k in range(n_nodes):
                 gradient[t, k] *= z[s, k]
@@ -241,7 +249,7 @@ def integrate(
                 design[first:last], coefficients, layout, groups, n_channels, n_latent, z, weight, out, gradient,
                 hessian,
             )  # fmt: skip
-        for t in range(n_terms):
+        for t in range(n_all):
             for v in range(t + 1):
                 value = hessian[t, v]
                 for k in range(0 if wide else n_nodes):

@@ -7,12 +7,11 @@ import math
 import numpy as np
 
 from pmcheck.integration import lattice
-from pmcheck.integration.clusters.chain_rule import in_theta
 from pmcheck.integration.clusters.kinks import AcrossKinks
 from pmcheck.integration.clusters.modes import find_modes
 from pmcheck.integration.clusters.moments import exponential, integrate
 from pmcheck.integration.densities import CompiledDensity
-from pmcheck.integration.differences import Derivatives
+from pmcheck.integration.derivatives import Derivatives, in_theta, joined
 from pmcheck.integration.grids import product_grid
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.likelihood import PIECE_SIZE, MarginalLikelihood, Nodes, Total
@@ -64,7 +63,6 @@ class Quadrature(MarginalLikelihood):
         super().__init__(integrator, sample)
         self.density: CompiledDensity = integrator.density
         self.place = (AcrossKinks if self.rule.spacing == "even" else AtModes)(self.density, sample)
-        self._last: tuple[tuple[Rule, bytes], Total] | None = None
 
     @property
     def cheaper(self) -> Quadrature | None:
@@ -85,6 +83,7 @@ class Quadrature(MarginalLikelihood):
             kernel.address, exponential().address, sample.start, sample.design, sample.data, coefficients,
             density.layout, density.groups, hierarchy.n_channels, hierarchy.n_latent_channels,
             centres, roots, *grid, count, *out, rows, weights, hierarchy.predictor, slopes, self.rule.on_lattice,
+            np.empty((0, 0, 0)),
         )  # fmt: skip
         return out
 
@@ -98,9 +97,7 @@ class Quadrature(MarginalLikelihood):
     def derivatives(self, theta: np.ndarray) -> Derivatives:
         coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
         parts = self.parts(len(self.sample.rows) * 5_000_000 // (len(self.sample) * len(coefficients) ** 2))
-        pieces = [in_theta(part.in_coefficients(coefficients), jacobian, curvature) for _, part in parts]
-        logliks, scores, hessians = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
-        return logliks, scores, hessians
+        return joined([in_theta(part.in_coefficients(coefficients), jacobian, curvature) for _, part in parts])
 
     def derivatives_and_nodes(self, theta: np.ndarray) -> tuple[Derivatives, Nodes] | None:
         hierarchy, sample, grid = self.hierarchy, self.sample, self.rule.grid
@@ -115,14 +112,10 @@ class Quadrature(MarginalLikelihood):
         return in_theta(found, jacobian, curvature), nodes
 
     def total(self, theta: np.ndarray, hessian: bool) -> Total:
-        """The last is kept, since a fit's diagnosis and its standard errors ask at the same θ."""
-        key = self.rule, theta.tobytes()
-        if self._last is None or self._last[0] != key:
-            coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
-            logliks, (s,), (h,) = self._integrate(coefficients, self.sample.count, 1)
-            bent = s.dot(curvature.reshape(len(s), -1)).reshape(curvature.shape[1:])
-            self._last = key, (self.sample.count.dot(logliks), s.dot(jacobian), jacobian.T.dot(h).dot(jacobian) + bent)
-        return self._last[1]
+        coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
+        logliks, (s,), (h,) = self._integrate(coefficients, self.sample.count, 1)
+        bent = s.dot(curvature.reshape(len(s), -1)).reshape(curvature.shape[1:])
+        return self.sample.count.dot(logliks), s.dot(jacobian), jacobian.T.dot(h).dot(jacobian) + bent
 
     def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         sample = self.sample

@@ -14,14 +14,14 @@ import numpy as np
 
 from pmcheck.families.base import WarpedLaw, etas, latents
 from pmcheck.integration import loops
+from pmcheck.integration.clusters.moments import exponential, integrate
 from pmcheck.integration.clusters.quadrature import AtModes
 from pmcheck.integration.densities import CompiledDensity, guarded
-from pmcheck.integration.differences import Derivatives
+from pmcheck.integration.derivatives import Derivatives, in_theta, joined
 from pmcheck.integration.effects_law import EffectsFamily
 from pmcheck.integration.families.mixtures import log_sum
 from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.likelihood import MarginalLikelihood, Nodes, Total
-from pmcheck.integration.loops import run_rows
+from pmcheck.integration.likelihood import MarginalLikelihood, Nodes
 from pmcheck.integration.sample import Sample
 from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI, with_derivatives
 from pmcheck.kernels.expr import substitute, total
@@ -39,90 +39,9 @@ NO_WEIGHT = 1e-30
 
 
 @compiled
-def _log_density(kernel: int, eta: Array, z: Array, out: Array) -> None:
+def _law_at(kernel: int, eta: Array, z: Array, out: Array) -> None:
     for unit in range(len(z)):
-        call_kernel(kernel, z.shape[2], eta, z[unit], out, unit * z.shape[2])
-
-
-@compiled
-def _moments(
-    kernel: int, density: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array,
-    n_channels: int, n_latent: int, eta: Array, z: Array, weights: Array, scores: Array, hessians: Array,
-) -> None:  # fmt: skip
-    """Each unit's E[∂ℓ] and E[∂²ℓ] + Var[∂ℓ], in the terms' coefficients followed by η, at given posterior weights."""
-    _, q, n_nodes = z.shape
-    n_terms = len(coefficients)
-    n_shape = len(eta)
-    out = np.zeros((1, 1 + n_channels * (n_channels + 3) // 2, n_nodes))
-    own = np.zeros((1 + n_shape * (n_shape + 3) // 2, n_nodes))
-    loading = np.zeros((n_latent, q + 1))
-    u = np.zeros((n_latent, n_nodes))
-    nodes = np.ones((q + 1, n_nodes))
-    fixed = np.zeros(n_channels - n_latent + data.shape[1])
-    unused = np.zeros(n_nodes)
-    gradient = np.zeros((n_terms + n_shape, n_nodes))
-    products = np.zeros((q + 1, q + 1, n_nodes))
-    for unit in range(len(z)):
-        weight = weights[unit]
-        hessian = hessians[unit]
-        for s in range(q):
-            for k in range(n_nodes):
-                nodes[s, k] = z[unit, s, k]
-        for a in range(q + 1):
-            for b in range(q + 1):
-                for k in range(n_nodes):
-                    products[a, b, k] = weight[k] * nodes[a, k] * nodes[b, k]
-        gradient[:] = 0.0
-        for row in range(start[unit], start[unit + 1]):
-            run_rows(
-                kernel, row, row + 1, design, data, coefficients, layout, nodes, loading, fixed, u, out, 0, 0, unused
-            )
-            left = -1
-            right = -1
-            moment = 0.0
-            for t in range(n_terms):  # terms are sorted by channel, and those of one group share their moments
-                x = design[row, t]
-                channel = layout[0, t]
-                if x != 0:
-                    for k in range(n_nodes):
-                        gradient[t, k] += x * out[0, 1 + channel, k]
-                    for v in range(t + 1):
-                        if layout[2, t] != left or layout[2, v] != right:
-                            left = layout[2, t]
-                            right = layout[2, v]
-                            moment = 0.0
-                            at = 1 + n_channels + channel * (channel + 1) // 2 + layout[0, v]
-                            a = layout[1, t]
-                            b = layout[1, v]
-                            for k in range(n_nodes):
-                                moment += products[a, b, k] * out[0, at, k]
-                        hessian[t, v] += x * design[row, v] * moment
-        for t in range(n_terms):
-            s = layout[1, t]
-            for k in range(n_nodes):
-                gradient[t, k] *= nodes[s, k]
-        call_kernel(density, n_nodes, eta, nodes, own, 0)
-        for i in range(n_shape):
-            for k in range(n_nodes):
-                gradient[n_terms + i, k] = own[1 + i, k]
-            for j in range(i + 1):
-                at = 1 + n_shape + i * (i + 1) // 2 + j
-                moment = 0.0
-                for k in range(n_nodes):
-                    moment += weight[k] * own[at, k]
-                hessian[n_terms + i, n_terms + j] = moment
-        for t in range(n_terms + n_shape):
-            mean = 0.0
-            for k in range(n_nodes):
-                mean += weight[k] * gradient[t, k]
-            for k in range(n_nodes):
-                gradient[t, k] -= mean
-            scores[unit, t] = mean
-            for v in range(t + 1):
-                moment = hessian[t, v]
-                for k in range(n_nodes):
-                    moment += weight[k] * gradient[t, k] * gradient[v, k]
-                hessian[t, v] = hessian[v, t] = moment
+        call_kernel(kernel, z.shape[2], eta, z[unit], out[unit], 0)
 
 
 @functools.lru_cache(maxsize=32)
@@ -170,9 +89,9 @@ class FamilyQuadrature(MarginalLikelihood):
             units = slice(first, min(first + size, len(sample)))
             with np.errstate(all="ignore"):
                 z, logs = self._settle(coefficients, eta, np.arange(units.start, units.stop))
-                density = np.empty(logs.shape)
-                _log_density(self._densities[0].address, eta, z, density)
-                logliks, weights = log_sum(np.where(np.isnan(logs), -np.inf, logs + density).T)
+                density = np.empty((len(z), 1, z.shape[2]))
+                _law_at(self._densities[0].address, eta, z, density)
+                logliks, weights = log_sum(np.where(np.isnan(logs), -np.inf, logs + density[:, 0]).T)
             yield units, z, logliks, np.ascontiguousarray(np.where(weights > NO_WEIGHT, weights, 0).T)
 
     def _settle(self, coefficients: np.ndarray, eta: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -225,20 +144,26 @@ class FamilyQuadrature(MarginalLikelihood):
     def logliks(self, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([logliks for _, _, logliks, _ in self._placed(theta)])
 
-    def _in_coefficients(self, theta: np.ndarray) -> Iterator[tuple[slice, Derivatives]]:
-        hierarchy, sample = self.hierarchy, self.sample
+    def _in_coefficients(self, theta: np.ndarray) -> Iterator[Derivatives]:
+        """In the terms' coefficients, followed by η."""
+        hierarchy, sample, density = self.hierarchy, self.sample, self.density
         eta = np.array(theta[self.n_own :])
         coefficients = hierarchy.to_coefficients(theta)
+        n_terms, n = len(coefficients), len(coefficients) + len(eta)
         for units, z, logliks, weights in self._placed(theta):
-            n = len(coefficients) + len(eta)
-            scores = np.zeros((len(z), n))
-            hessians = np.zeros((len(z), n, n))
-            _moments(
-                self.density.full.address, self._densities[1].address, sample.start[units.start : units.stop + 1],
-                sample.design, sample.data, coefficients, self.density.layout, hierarchy.n_channels,
-                hierarchy.n_latent_channels, eta, z, weights, scores, hessians,
+            law = np.empty((len(z), self._densities[1].n_outputs, z.shape[2]))
+            _law_at(self._densities[1].address, eta, z, law)
+            scores, hessians = np.zeros((len(z), n)), np.zeros((len(z), n, n))
+            lower = n_terms + np.array(np.tril_indices(len(eta)))
+            hessians[:, *lower] = np.vecdot(law[:, 1 + len(eta) :], weights[:, None])
+            integrate(
+                density.full.address, exponential().address, sample.start[units.start : units.stop + 1],
+                sample.design, sample.data, coefficients, density.layout, density.groups, hierarchy.n_channels,
+                hierarchy.n_latent_channels, self._last.centres, self._last.roots, *self.rule.grid, np.ones(len(z)),
+                np.empty(len(z)), scores, hessians, np.empty((sample.longest, density.full.n_outputs, z.shape[2])),
+                weights, 0, np.empty((0, 0, 0)), False, np.hstack([z, law[:, 1 : 1 + len(eta)]]),
             )  # fmt: skip
-            yield units, (logliks, scores, hessians)
+            yield logliks, scores, hessians
 
     def _chain(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first and second derivatives of (coefficients, η) in (θ, η)."""
@@ -253,29 +178,8 @@ class FamilyQuadrature(MarginalLikelihood):
         return jacobian, curvature
 
     def derivatives(self, theta: np.ndarray) -> Derivatives:
-        jacobian, curvature = self._chain(theta)
-        n_units = len(self.sample)
-        p = len(theta)
-        logliks = np.empty(n_units)
-        scores = np.empty((n_units, p))
-        hessians = np.empty((n_units, p, p))
-        for units, (values, first, second) in self._in_coefficients(theta):
-            logliks[units] = values
-            scores[units] = first @ jacobian
-            hessians[units] = jacobian.T @ second @ jacobian + (first @ curvature.reshape(-1, p * p)).reshape(-1, p, p)
-        return logliks, scores, hessians
-
-    def total(self, theta: np.ndarray, hessian: bool) -> Total:
-        jacobian, curvature = self._chain(theta)
-        value = 0.0
-        first = np.zeros(len(jacobian))
-        second = np.zeros((len(jacobian),) * 2)
-        for units, (logliks, scores, hessians) in self._in_coefficients(theta):
-            count = self.sample.count[units]
-            value = value + count @ logliks
-            first = first + count @ scores
-            second += (count @ hessians.reshape(len(count), -1)).reshape(second.shape)
-        return value, first @ jacobian, jacobian.T @ second @ jacobian + curvature.T @ first
+        chain = self._chain(theta)
+        return joined([in_theta(found, *chain) for found in self._in_coefficients(theta)])
 
     def nodes(self, theta: np.ndarray) -> Nodes:
         _, nodes, _, shares = zip(*self._placed(theta), strict=True)

@@ -16,7 +16,7 @@ from scipy import special
 
 from pmcheck.families.base import Law
 from pmcheck.families.mixture import MixtureLaw
-from pmcheck.integration.differences import Derivatives, from_stencil, stencil
+from pmcheck.integration.derivatives import Derivatives, from_stencil, stencil
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.joint.cells import Cells
 from pmcheck.integration.joint.laplace import Expansion, Laplace

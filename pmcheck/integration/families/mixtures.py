@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,10 @@ from pmcheck.families.mixture import Components
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.integration.clusters.quadrature import Quadrature
 from pmcheck.integration.densities import CompiledDensity
-from pmcheck.integration.differences import Derivatives
+from pmcheck.integration.derivatives import Derivatives, joined
 from pmcheck.integration.effects_law import EffectsFamily
 from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.likelihood import MarginalLikelihood, Nodes, Total
+from pmcheck.integration.likelihood import MarginalLikelihood, Nodes
 from pmcheck.integration.rules import Rule
 from pmcheck.integration.sample import Sample
 from pmcheck.kernels.expr import ZERO, Node
@@ -139,60 +138,24 @@ class MixtureQuadrature(MarginalLikelihood):
         density = self.integrator.density
         return density.at_nodes(density.value, self.held_coefficients(theta, held), self.sample, z)
 
-    def _pieces(self, theta: np.ndarray, mapped: Derivatives) -> tuple[np.ndarray, ...]:
-        """Log-likelihoods; then by component its shares, its derivatives in its coefficients, and its scores in θ."""
-        values = mapped[0].reshape(self.law.k, -1)
-        jacobian = mapped[1]
-        found = [self._component(j).in_coefficients(row[1:]) for j, row in enumerate(values)]
-        logliks, first, second = (np.array(arrays) for arrays in zip(*found, strict=True))
-        total, shares = log_sum(values[:, :1] + logliks)
-        first = np.concatenate([np.ones((*first.shape[:2], 1)), first], axis=2)  # the log weight has the slope 1
-        return total, shares, first, second, first @ jacobian.reshape(self.law.k, -1, len(theta))
-
-    def _blocks(self) -> Iterator[tuple[slice, MixtureQuadrature]]:
-        size = self.law.k * max(len(self.family.parameters), len(self.model.parts)) ** 2
-        return self.parts(len(self.sample.rows) * MAX_CELLS // (len(self.sample) * size))
-
     def derivatives(self, theta: np.ndarray) -> Derivatives:
-        n_units = len(self.sample)
-        p = len(theta)
-        mapped = self.model.from_theta.derivatives(theta)
-        jacobian = mapped[1].reshape(self.law.k, -1, p)[:, None, 1:]
-        logliks = np.empty(n_units)
-        scores = np.empty((n_units, p))
-        hessians = np.empty((n_units, p, p))
-        for units, part in self._blocks():
-            logliks[units], shares, first, second, each = part._pieces(theta, mapped)
-            scores[units] = np.einsum("ku,kup->up", shares, each)
-            each = each - scores[units]
-            own = jacobian.swapaxes(2, 3) @ second @ jacobian + each[..., None] * each[..., None, :]
-            bent = (shares[..., None] * first).swapaxes(0, 1).reshape(len(part.sample), -1) @ mapped[2].reshape(
-                -1, p * p
-            )
-            hessians[units] = np.einsum("ku,kupq->upq", shares, own) + bent.reshape(-1, p, p)
-        return logliks, scores, hessians
-
-    def total(self, theta: np.ndarray, hessian: bool) -> Total:
-        n_components = self.law.k
-        p = len(theta)
-        mapped = self.model.from_theta.derivatives(theta)
-        jacobian = mapped[1].reshape(n_components, -1, p)[:, 1:]
-        value = 0.0
-        gradient = np.zeros(p)
-        curvature = np.zeros((p, p))
-        for _, part in self._blocks():
-            logliks, shares, first, second, each = part._pieces(theta, mapped)
-            weights = (shares * part.sample.count)[:, None]
+        k, p = self.law.k, len(theta)
+        values, jacobian, curvature = self.model.from_theta.derivatives(theta)
+        values, jacobian = values.reshape(k, -1), jacobian.reshape(k, -1, p)
+        size = k * max(p, len(self.model.parts)) ** 2
+        pieces = []
+        for _, part in self.parts(len(self.sample.rows) * MAX_CELLS // (len(self.sample) * size)):
+            found = [part._component(j).in_coefficients(row[1:]) for j, row in enumerate(values)]
+            logliks, first, second = (np.array(arrays) for arrays in zip(*found, strict=True))
+            total, shares = log_sum(values[:, :1] + logliks)
+            first = np.concatenate([np.ones((*first.shape[:2], 1)), first], axis=2)  # the log weight has the slope 1
+            each = first @ jacobian
             scores = np.einsum("ku,kup->up", shares, each)
-            each = (each - scores).reshape(-1, p)
-            summed = (weights @ second.reshape(n_components, len(part.sample), -1)).reshape(
-                n_components, *second.shape[2:]
-            )
-            curvature += (jacobian.swapaxes(1, 2) @ summed @ jacobian).sum(axis=0) + (each.T * weights.ravel()) @ each
-            curvature += ((weights @ first).ravel() @ mapped[2].reshape(-1, p * p)).reshape(p, p)
-            value = value + part.sample.count @ logliks
-            gradient = gradient + part.sample.count @ scores
-        return value, gradient, curvature
+            each -= scores
+            own = jacobian[:, None, 1:].mT @ second @ jacobian[:, None, 1:] + each[..., None] * each[..., None, :]
+            bent = (shares[..., None] * first).swapaxes(0, 1).reshape(len(total), -1) @ curvature.reshape(-1, p * p)
+            pieces.append((total, scores, np.einsum("ku,kupq->upq", shares, own) + bent.reshape(-1, p, p)))
+        return joined(pieces)
 
     def nodes(self, theta: np.ndarray) -> Nodes:
         given = self.components(theta)

@@ -14,7 +14,7 @@ import numpy as np
 
 from pmcheck.integration.clusters.quadrature import Quadrature
 from pmcheck.integration.densities import CompiledDensity
-from pmcheck.integration.differences import Derivatives
+from pmcheck.integration.derivatives import Derivatives
 from pmcheck.integration.grids import product_grid
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.joint import loops
