@@ -128,6 +128,7 @@ print(np.abs(CompiledDensity(hierarchy).newton.over(inputs)[1:]).max())
 """
 
 
+@pytest.mark.processes
 def test_the_derivatives_of_a_toenail_fit_come_from_pytensor_grad():
     """In a new process, where none is remembered. Once `pytensor.grad` gives zeros, so do the kernels."""
     root = Path(__file__).parents[2]

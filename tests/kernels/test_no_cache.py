@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pmcheck
 
 SCRIPT = """
@@ -19,6 +21,7 @@ print(os.path.relpath(loops.__file__).split(os.sep)[0], factor.item())
 """
 
 
+@pytest.mark.processes
 def test_the_loops_run_where_no_cache_can_be_written(tmp_path):
     """A file is put in the place of each folder, which stops even a user whom permissions do not."""
     copy = shutil.copytree(Path(pmcheck.__file__).parent, tmp_path / "pmcheck", ignore=lambda *_: ["__pycache__"])
