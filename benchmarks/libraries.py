@@ -21,17 +21,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pmcheck.estimation.optimise import maximise
+from pmcheck.inputs.decoding import decode
+from pmcheck.integration.sparse import Blocks, Factor, Pattern
 from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import pmcheck
 from pmcheck.estimation.objective import Evaluation, Objective
-from pmcheck.estimation.optimise import maximise
 from pmcheck.inputs import layout, terms
-from pmcheck.inputs.decoding import decode
 from pmcheck.integration.sample import Sample
-from pmcheck.integration.sparse import Blocks, Factor, Pattern
 
 ROOT = Path(__file__).parent.parent
 Rows = Iterator[dict[str, Any]]

@@ -70,3 +70,14 @@ class CompiledLogp:
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         raise NotImplementedError
+
+
+class OptionalStarts(dict):
+    """For a model's `rvs_to_initial_values`. PyMC's samplers look each start up by its variable, and find it.
+
+    `copy`, `do`, `observe` and `compute_log_likelihood` refuse a model if `values()` holds a start, since they would
+    lose it. These starts only save time, so none is listed there.
+    """
+
+    def values(self) -> Any:
+        return dict.fromkeys(self).values()

@@ -3,10 +3,11 @@
 import sys
 import zlib
 
+from pmcheck.calibration.parallel import connected
+
 import pmcheck
 from models import pages
 from models.designs.tables import TABLES
-from pmcheck.calibration.parallel import connected
 
 
 def runner(folder, n_datasets=None, **where):

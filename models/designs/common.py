@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pmcheck.graph.program import Program
 
 import pmcheck
-from pmcheck.graph.program import Program
 
 
 def layout(clusters, times):

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
-from pmcheck.bayes.labelled import inference_data, posterior_dataset
+from pmcheck.bayes.labelled import data_groups, inference_data, posterior_dataset
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import require_whole
-from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.likelihood import MarginalLikelihood
 
 
@@ -61,19 +59,6 @@ def draw_effects(likelihood: MarginalLikelihood, theta: np.ndarray, rng: np.rand
     return z
 
 
-def latent_places(hierarchy: Hierarchy) -> np.ndarray:
-    """(clusters, slots): each latent's place. Levels without data follow the clusters, as clusters of their own."""
-    assert hierarchy.clusters.latent_of is not None
-    extra: dict[str, np.ndarray] = defaultdict(lambda: np.full(hierarchy.n_slots, -1))
-    for effect in (effect for effect in hierarchy.effects if set(effect.slots) & set(hierarchy.own_slots)):
-        for element in np.setdiff1d(np.arange(len(effect.level)), hierarchy.clusters.latent_of - effect.offset):
-            rank = int((effect.level[:element] == effect.level[element]).sum())
-            row = extra[effect.level_labels[effect.level[element]]]
-            if rank < len(effect.slots):
-                row[effect.slots[rank]] = effect.offset + element
-    return np.vstack([hierarchy.clusters.latent_of, *extra.values()])
-
-
 def draw_all_latents(likelihood: MarginalLikelihood, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One draw of every latent given the data. For nested or crossed effects it is from their Laplace approximation."""
     hierarchy = likelihood.hierarchy
@@ -84,17 +69,21 @@ def draw_all_latents(likelihood: MarginalLikelihood, theta: np.ndarray, rng: np.
     return z[:-1]
 
 
+def normal_draws(fit: Fitted, noise: np.ndarray) -> np.ndarray:
+    """Rows of θ from the Laplace approximation, given standard normal `noise` of that shape."""
+    if not fit.converged or not np.isfinite(fit.covariance).all():
+        raise ConvergenceError("The fit did not converge, so it has no Laplace approximation.")
+    scale = np.sqrt(np.abs(fit.covariance.diagonal())) + 1e-300
+    spectrum, vectors = np.linalg.eigh(fit.covariance / scale / scale[:, None])
+    return fit.theta + noise @ (vectors * np.sqrt(spectrum.clip(0))).T * scale
+
+
 def to_arviz(fit: Fitted, draws: int, chains: int, seed: int) -> Any:
     require_whole(draws, "draws", 1, 1_000_000)
     require_whole(chains, "chains", 1, 100)
-    if not fit.converged or not np.isfinite(fit.covariance).all():
-        raise ConvergenceError("The fit did not converge, so it has no Laplace approximation.")
     rng = np.random.default_rng(seed)
-    n = draws * chains
-    scale = np.sqrt(np.abs(fit.covariance.diagonal())) + 1e-300
-    spectrum, vectors = np.linalg.eigh(fit.covariance / scale / scale[:, None])
-    theta = fit.theta + rng.standard_normal((n, fit.n_params)) @ (vectors * np.sqrt(spectrum.clip(0))).T * scale
+    theta = normal_draws(fit, rng.standard_normal((draws * chains, fit.n_params)))
     likelihood = fit.likelihood.afresh()
     with np.errstate(all="ignore"):
         latents = np.array([draw_all_latents(likelihood, at, rng) for at in progress.ticking(theta)])
-    return inference_data({"posterior": posterior_dataset(fit, theta, latents, chains)})
+    return inference_data({"posterior": posterior_dataset(fit, theta, latents, chains), **data_groups(fit)})

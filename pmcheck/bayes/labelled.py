@@ -8,27 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pmcheck.bayes.family_graph import SHAPE, family_draws, grouped
 from pmcheck.display import progress
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.points import derived_values, prior_draws
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import thetas
-from pmcheck.inputs.formulas.specification import shifted_intercepts
-from pmcheck.kernels.expr import Node, evaluate
-
-SHAPE = "re_shape"
-"""The variable that holds a family's η in a model or a posterior."""
-
-
-def grouped(reported: Mapping[str, Node]) -> dict[str, tuple[list[str], list[Node]]]:
-    """From "name[label]" to each name's labels and expressions. A scalar has no labels."""
-    groups: dict[str, tuple[list[str], list[Node]]] = {}
-    for key, node in reported.items():
-        name, _, label = key.partition("[")
-        labels, nodes = groups.setdefault(name, ([], []))
-        labels += [label[:-1]] if label else []
-        nodes.append(node)
-    return groups
+from pmcheck.inputs.formulas.specification import CENTRED, data_checksum, shifted_intercepts
+from pmcheck.kernels.expr import evaluate
 
 
 def inference_data(groups: Mapping[str, Any]) -> Any:
@@ -93,7 +80,12 @@ def posterior_dataset(
             values[name] = columns(family.in_theta(nodes))[:, slice(None) if labels else 0]
             dims[name] = [f"{name}_dim"]
             coords[f"{name}_dim"] = labels
-    posterior = dataset(shifted_intercepts(values, hierarchy.labels.centring, -1), dims, coords, chains)
+    centring = {name: terms for name, terms in hierarchy.labels.centring.items() if not name.endswith(CENTRED)}
+    values = shifted_intercepts(values, centring, -1) | {name + CENTRED: values[name] for name in centring}
+    dims |= {name + CENTRED: dims.get(name) for name in centring}
+    if family:
+        values |= family_draws(fit, theta, latents, rng or np.random.default_rng(0))
+    posterior = dataset(values, dims, coords, chains)
     return posterior.assign_attrs({"modeling_interface": "bambi"} if hierarchy.labels.centring else {})
 
 
@@ -108,3 +100,21 @@ def log_likelihood_dataset(hierarchy: Hierarchy, logliks: np.ndarray, posterior:
     name = hierarchy.simulator.observed[0].name if len(hierarchy.simulator.observed) == 1 else "marginal"
     array = logliks.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
     return xarray.Dataset({name: (list(coords), array)}, coords)
+
+
+def data_groups(fit: Fitted) -> dict[str, Any]:
+    """`observed_data` and `constant_data`. Without the second, PyMC 5 takes every `pm.Data` for changed."""
+    simulator = fit.hierarchy.simulator
+    source = fit.source
+    dims, coords = ({}, {}) if source is None else (source.named_vars_to_dims, source.coords)
+    observed = {}
+    for o in simulator.observed:  # PyMC splits a variable that has missing values
+        whole = (o.place >= 0).all()
+        values = fit.responses[o.place if whole else o.place[o.place >= 0]]
+        observed[o.name if whole else f"{o.name}_observed"] = values.astype(o.dtype)
+    groups = {"observed_data": observed}
+    if source is not None and data_checksum(source) == fit.hierarchy.labels.checksum:
+        from pmcheck.compat import find_constants
+
+        groups["constant_data"] = {name: np.asarray(values) for name, values in find_constants(source).items()}
+    return {name: dataset(values, dims, coords, 0) for name, values in groups.items() if values}

@@ -11,7 +11,8 @@ from scipy import special
 
 from pmcheck.bayes.draws import spread_out
 from pmcheck.bayes.export import exported_fit
-from pmcheck.bayes.labelled import SHAPE, inference_data, log_likelihood_dataset
+from pmcheck.bayes.family_graph import SHAPE
+from pmcheck.bayes.labelled import data_groups, inference_data, log_likelihood_dataset
 from pmcheck.display import progress
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.estimation.climbing import climb
@@ -21,7 +22,7 @@ from pmcheck.estimation.objective import Objective
 from pmcheck.graph.points import unconstrained
 from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.formulas.specification import shifted_intercepts
+from pmcheck.inputs.formulas.specification import CENTRED, shifted_intercepts, specification_of
 from pmcheck.inputs.models import resolve_model
 from pmcheck.integration.choose import choose_integrator
 
@@ -77,6 +78,7 @@ def _require_no_others(posterior: Any, source: Any, origin: Any, has_family: boo
     known = {variable.name for variable in (*source.free_RVs, *source.value_vars, *source.deterministics)}
     if origin is not None:  # Bambi's predict() adds the response's parameters
         known |= set(origin.family.likelihood.params)
+    known |= {name + CENTRED for name in specification_of(source).centring}
     drawn = [str(name) for name, values in posterior.data_vars.items() if "draw" in values.dims]
     if others := [name for name in drawn if name not in known and not (has_family and name.startswith(FAMILY_PREFIX))]:
         raise _foreign(
@@ -103,8 +105,13 @@ def _thetas(
     by_bambi = posterior.attrs.get("modeling_interface") == "bambi"
     if by_bambi and origin is None and not hierarchy.labels.centring:
         raise DataError("This posterior is Bambi's, which shifts the intercept. Pass the Bambi model with it.")
-    if by_bambi or (dropped and origin is not None):
-        values = shifted_intercepts(values, hierarchy.labels.centring, 1)
+    as_reported = by_bambi or (dropped and origin is not None)
+    centring = {
+        name: terms
+        for name, terms in hierarchy.labels.centring.items()
+        if not name.endswith(CENTRED) and (as_reported or name + CENTRED in posterior.data_vars)
+    }
+    values = shifted_intercepts(values, centring, 1)
     _require_no_others(posterior, source, origin, has_family)
     rows = unconstrained(source, hierarchy, values)
     for block in hierarchy.parameters.blocks:
@@ -164,6 +171,24 @@ def fit_with_posterior(
     return fit, rows
 
 
+def _completed(posterior: Any, fit: Fitted) -> Any:
+    """With the free variables of `to_model` that Bambi leaves out: centred intercepts and standardised effects."""
+    added = {}
+    for name, terms in fit.hierarchy.labels.centring.items():
+        if not name.endswith(CENTRED) and name + CENTRED not in posterior.data_vars:
+            shapes = {block.name: block.value.shape for block in fit.hierarchy.parameters.blocks}
+            values = {own: _draws(posterior, own, shapes[own], fit.source) for own in (name, *terms)}
+            as_reported = posterior.attrs.get("modeling_interface") == "bambi" or not set(fit.effects) <= set(posterior)
+            centred = shifted_intercepts(values, {name: terms}, as_reported)[name]
+            like = posterior[name].transpose("chain", "draw", ...)
+            added[name + CENTRED] = like.copy(data=centred.reshape(like.shape))
+    for name in fit.effects:
+        effect = name.removesuffix("_offset")
+        if name not in posterior.data_vars and {effect, f"{effect}_sigma"} <= set(posterior.data_vars):
+            added[name] = posterior[effect] / posterior[f"{effect}_sigma"]
+    return posterior.assign(added)
+
+
 def marginal_log_likelihood(
     model: Any = None, idata: Any = None, *, effects: Sequence[str] | str | None = None, progressbar: bool = True
 ) -> Any:
@@ -184,7 +209,7 @@ def marginal_log_likelihood(
     Returns
     -------
     InferenceData or DataTree
-        The posterior and its sample statistics, with a `log_likelihood` group over the dimension `cluster`.
+        The posterior, its sample statistics and the model's data, with a `log_likelihood` group over the dimension `cluster`.
 
     Raises
     ------
@@ -222,7 +247,8 @@ def marginal_log_likelihood(
         for k, row in enumerate(rows):
             logliks[k] = likelihood.logliks(row)[sample.unit_of]
             advance(1)
-    groups = {"posterior": posterior, "log_likelihood": log_likelihood_dataset(hierarchy, logliks, posterior)}
+    groups = {"posterior": _completed(posterior, fit), **data_groups(fit)}
+    groups["log_likelihood"] = log_likelihood_dataset(hierarchy, logliks, posterior)
     if (statistics := _group(idata, "sample_stats")) is not None:
         groups["sample_stats"] = statistics
     return inference_data(groups)

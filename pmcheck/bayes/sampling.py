@@ -13,15 +13,16 @@ import numpy as np
 
 from pmcheck import parallel
 from pmcheck.bayes.chains import each_chain, nodes_for_posterior, run_chains
-from pmcheck.bayes.draws import draw_all_latents, latent_places
-from pmcheck.bayes.labelled import dataset, inference_data, log_likelihood_dataset, posterior_dataset
+from pmcheck.bayes.draws import draw_all_latents
+from pmcheck.bayes.family_graph import latent_places
+from pmcheck.bayes.labelled import data_groups, dataset, inference_data, log_likelihood_dataset, posterior_dataset
 from pmcheck.bayes.target import Target, find_peaks, target_of
 from pmcheck.calibration.bootstrap import stream
 from pmcheck.display import progress
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import require_between, require_whole
-from pmcheck.graph.variables import Variables
+from pmcheck.inputs.formulas.specification import data_checksum
 from pmcheck.integration.likelihood import MarginalLikelihood
 
 ACCEPT = 0.8
@@ -116,23 +117,6 @@ def _about_integral(likelihood: MarginalLikelihood, theta: np.ndarray) -> Iterat
             yield f"With {finer.nodes} nodes the log-likelihood is off by {finer.error:.2g} across this posterior."
 
 
-def _data_groups(fit: Fitted) -> dict[str, Any]:
-    simulator = fit.hierarchy.simulator
-    source = fit.source
-    dims, coords = ({}, {}) if source is None else (source.named_vars_to_dims, source.coords)
-    observed = {}
-    for o in simulator.observed:  # PyMC splits a variable that has missing values
-        whole = (o.place >= 0).all()
-        values = fit.responses[o.place if whole else o.place[o.place >= 0]]
-        observed[o.name if whole else f"{o.name}_observed"] = values.astype(o.dtype)
-    groups = {"observed_data": observed}
-    if source is not None:
-        from pmcheck.compat import find_constants
-
-        groups["constant_data"] = {name: np.asarray(values) for name, values in find_constants(source).items()}
-    return {name: dataset(values, dims, coords, 0) for name, values in groups.items() if values}
-
-
 def _is_quick(target: Target, x: np.ndarray, iterations: int) -> bool:
     target = target.afresh()
     target.sloped(x)
@@ -164,7 +148,7 @@ def sample_fit(
         target_accept = CAREFUL_ACCEPT if fit.n_params > len(fit.hierarchy.parameters) else ACCEPT
     parallel.count_cores(cores)
     hierarchy = fit.hierarchy
-    if fit.source is not None and Variables(fit.source).checksum() != hierarchy.labels.checksum:
+    if fit.source is not None and data_checksum(fit.source) != hierarchy.labels.checksum:
         raise DataError("The model's data have changed since it was fitted. Fit it again.")
     began = time.perf_counter()
     with progress.stage(f"Posterior under {fit.re_family}", progressbar), parallel.one_thread():
@@ -184,7 +168,7 @@ def sample_fit(
             posterior = posterior_dataset(fit, theta, latents, chains, stream(seed, 4))
         statistics = {name: np.concatenate([run.statistics[name] for run in runs]) for name in runs[0].statistics}
         notes = *approximate, *_about_mixing(fit, theta, statistics["diverging"].reshape(chains, draws))
-    groups = {"posterior": posterior, "sample_stats": dataset(statistics, {}, {}, chains), **_data_groups(fit)}
+    groups = {"posterior": posterior, "sample_stats": dataset(statistics, {}, {}, chains), **data_groups(fit)}
     if hierarchy.clusters.structure != "crossed":
         groups["log_likelihood"] = log_likelihood_dataset(hierarchy, logliks, posterior)
     posterior.attrs |= {

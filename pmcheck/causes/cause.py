@@ -9,13 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pmcheck.changes.change import Change
 from pmcheck.checks.base import Check, Lead
-from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.groupings import view_named
-from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.formulas.specification import FormulaText
+from pmcheck.hierarchy.mean import loadings
+from pmcheck.hierarchy.normal_form import Column, Hierarchy
 from pmcheck.integration.posterior import Posterior
 
 Size = dict[str, float]
@@ -39,17 +38,18 @@ class Symptom:
 
 
 class Rival:
-    """One wider model that a lead points to. It is either an `edit` of the user's model, or another `family`."""
+    """One wider model that a lead points to. It is some `changes` to the user's model."""
 
     label: str
     """A few words that tell it from the cause's other wider models."""
     rough_size: Size
     """From one Newton step, for when it is not fitted."""
     family: str | None = None
+    """Its name, if another family is the change."""
     starts: Sequence[float] = ()
-    """For each bounded parameter that `edit` adds, where its search starts, unconstrained. The others start at 0."""
+    """For each bounded parameter that the changes add, where its search starts, unconstrained. The others start at 0."""
     depends_on_responses = False
-    """Whether `edit` would differ for other responses on the same design."""
+    """Whether the changes would differ for other responses on the same design."""
     added_columns: np.ndarray | None = None
     """(rows, k): what it adds to the mean. Average effects hold these fixed."""
     left_out: np.ndarray | None = None
@@ -78,20 +78,37 @@ class Rival:
         """The user's name for the clusters, if it concerns them."""
         return self.hierarchy.grouping if self.effect or self.concerns_clusters else None
 
-    def edit(self, model: Editor) -> None:
-        """Change a copy of the user's model. Raises `NotApplicable` if there is no such model."""
-        raise NotApplicable("pmcheck has no wider model for this likelihood")
+    def changes(self) -> tuple[Change, ...]:
+        """Empty if there is no such model."""
+        return ()
 
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        """The formula of the wider model. It stays as it is if only the likelihood changes."""
-        return None
+    @property
+    def given(self) -> dict[str, np.ndarray]:
+        """Values for the user's rows that the changes name, and that are no covariate."""
+        return {}
+
+    @property
+    def unit(self) -> float:
+        """The size of a large change in the predictor: at least 1 under a link, and else the response's spread."""
+        hierarchy = self.hierarchy
+        if hierarchy.has_normal_errors:
+            return float(self.fit.responses.std())
+        parts = loadings(hierarchy, self.fit.theta, hierarchy.predictor)[hierarchy.observed]
+        spread = float(np.sqrt(parts[:, -1].var() + (parts[:, :-1] ** 2).sum(axis=1).mean()))
+        return spread if hierarchy.is_continuous and spread else max(spread, 1.0)
+
+    def slope_at(self, place: int) -> Column | None:
+        """The random coefficient in a cluster slot, unless that is an intercept."""
+        slot = self.fit.posterior.cluster_slots[place]
+        own = [column for column in self.hierarchy.columns if max(column.loadings) == slot]
+        return own[0] if own and (own[0].values[self.hierarchy.observed] != 1).any() else None
 
     def view_of(self, wider: Fitted) -> Hierarchy:
         """The wider model, seen by the same grouping."""
         return view_named(wider.hierarchy, self.hierarchy.grouping) or wider.hierarchy
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
-        """`added` holds the estimates of the parameters that `edit` made, in order."""
+        """`added` holds the estimates of the parameters that the changes made, in order."""
         return self.rough_size
 
     def describe(self, size: Size) -> str:

@@ -8,18 +8,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import pymc as pm
 
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed
+from pmcheck.changes.change import Change
+from pmcheck.changes.effects import Correlate
 from pmcheck.checks.base import Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.mean import coefficient_covariance, effect_columns
 from pmcheck.hierarchy.naming import covariance
-from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.expr import ZERO
 
@@ -63,16 +62,9 @@ class _Correlated(Rival):
         self.label = f"{self.first.name} with {self.second.name}"
         self.rough_size = {"correlation": float(np.clip(lead.step[0], -1, 1))}
 
-    def edit(self, model: Editor) -> None:
-        if self.second.channel != self.hierarchy.predictor:
-            raise NotApplicable(f"`{self.second.name}` is not a term of the linear predictor")
-        column = self.second.values
-        scale = max(model.unit, 1.0) / np.sqrt(np.mean(column**2))
-        gamma = pm.Normal(model.name(f"{self.second.name}_on_{self.first.name}"), 0, scale)
-        model.add(gamma * model.deviation(max(self.first.loadings)) * model.rows(column))
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        return formula.correlated(self.hierarchy.grouping) if len(self.hierarchy.columns) == 2 else None
+    def changes(self) -> tuple[Change, ...]:
+        only_pair = len(self.hierarchy.columns) == 2
+        return (Correlate(self.hierarchy.grouping, self.first.name, self.second.name, self.unit, only_pair),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         columns = self.hierarchy.in_users_order(effect_columns(self.hierarchy))

@@ -14,14 +14,16 @@ from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import candidates, centred
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span
+from pmcheck.changes.change import Change, regressors
+from pmcheck.changes.terms import AddSpline, AddTerms
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import Irrelevant
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.graph.rows.operations import spline_weights
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Span
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.expressions import natural_spline
-from pmcheck.inputs.formulas.specification import FormulaText
 
 FAR_ORIGIN = 30
 """A covariate whose mean is this many standard deviations from zero is centred before a formula squares it."""
@@ -31,11 +33,13 @@ def _shapes(hierarchy: Hierarchy, covariate: Covariate, span: Span) -> Iterator[
     """A missing covariate of the clusters shows as a correlation with the effects, and is tested as that."""
     name = covariate.name
     line = centred(hierarchy, covariate.columns)
+    lines = [(column,) for column in regressors(covariate, hierarchy.observed)]
     if covariate.within:
-        yield Addition(name, f"{name}_centred", covariate.labels, line).beyond(span)
+        yield Addition(name, f"{name}_centred", covariate.labels, line, lines).beyond(span)
     count = 0 if covariate.levels else len(np.unique(covariate.values[hierarchy.observed]))
     if count > 2:
-        square = Addition(name, f"{name}_squared", [name, "square"], np.column_stack([line, line**2])).beyond(span)
+        columns, terms = np.column_stack([line, line**2]), [lines[0], lines[0] * 2]
+        square = Addition(name, f"{name}_squared", [name, "square"], columns, terms).beyond(span)
         if "square" in square.labels:
             yield square
     for df in policy.SPLINE_DF if count >= policy.SPLINE_VALUES else ():
@@ -62,22 +66,21 @@ class _Bend(AddedTerms):
     def _form(self) -> str:
         return self.addition.name.rpartition("_")[2]
 
-    def _base(self, name: str) -> str:
-        """What the formula squares. The square of a calendar year is a straight line but for its last digits."""
-        values = self.hierarchy.labels.covariates[str(self.covariate)].values[self.hierarchy.observed]
-        if abs(values.mean()) < FAR_ORIGIN * values.std():
-            return name
-        centre = round(float(values.mean()), -math.floor(math.log10(values.std())))
-        return f"({name} {'-' if centre > 0 else '+'} {abs(centre):.15g})"
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        name = formula.spelled(str(self.covariate))
-        if self._form == "centred":
-            return formula.with_terms(name)
-        if self._form == "squared":
-            return formula.with_terms(*[name] * (self.covariate in self.addition.labels), f"I({self._base(name)}^2)")
-        alone = formula.text.count(name) == 1  # the spline holds the line, so a plain term for it can go
-        return formula.with_terms(f"ns({name}, {self._form[-1]})", without=name if alone else None)
+    def changes(self) -> tuple[Change, ...]:
+        addition, observed = self.addition, self.hierarchy.observed
+        covariate = self.hierarchy.labels.covariates[str(self.covariate)]
+        values = covariate.values[observed]
+        if self._form.startswith("spline"):
+            (x,) = regressors(covariate, observed)
+            u = (values - x.centre) / values.std()
+            knots = np.quantile(u, np.linspace(0, 1, int(self._form.removeprefix("spline")) + 1))
+            weights = tuple(map(tuple, spline_weights(u, addition.columns[observed], knots, 3, True).T.tolist()))
+            return (
+                AddSpline(x, float(values.std()), tuple(knots.tolist()), tuple(addition.labels), weights, self.unit),
+            )
+        is_far = abs(values.mean()) >= FAR_ORIGIN * values.std() and self._form == "squared"
+        origin = round(float(values.mean()), -math.floor(math.log10(values.std()))) if is_far else 0.0
+        return (AddTerms(addition.name, tuple(addition.terms), self.unit, origin),)
 
     def describe(self, size: Size) -> str:
         if self._form == "centred":

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from scipy import special
 
 from pmcheck import policy
@@ -17,13 +14,12 @@ from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed, counts_events, is_binary
 from pmcheck.causes.shape import hermite_size
+from pmcheck.changes import laws
+from pmcheck.changes.change import Change
 from pmcheck.checks.base import Group, Lead, Test
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.formulas.specification import FormulaText
-from pmcheck.inputs.laws import own_law
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.derivative import is_quadratic, with_derivatives
 from pmcheck.kernels.expr import ZERO, Node, sqrt, substitute
@@ -116,19 +112,10 @@ class _OtherErrors(_RowLaw):
         self.starts = [1.5] if skewed else [2.0]
         self.depends_on_responses = skewed
 
-    def edit(self, model: Editor) -> None:
+    def changes(self) -> tuple[Change, ...]:
         if self.hierarchy.likelihood.kind != "Normal":
-            return super().edit(model)
-        mean, sd = model.arguments
-        if not self.skewed:
-            return model.replace_law(pm.StudentT.dist(pm.Gamma(model.name("nu"), 2, 0.1), mu=mean, sigma=sd))
-        slant = math.copysign(1, self.rough_size["skewness"]) * pm.HalfNormal(model.name("slant"), 4)
-        shift = slant / pt.sqrt(1 + slant**2) * math.sqrt(2 / math.pi)
-        scale = sd / pt.sqrt(1 - shift**2)  # so that the errors keep their mean and their standard deviation
-        model.replace_law(pm.SkewNormal.dist(mu=mean - scale * shift, sigma=scale, alpha=slant))
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        return formula.with_family("t") if not self.skewed else None
+            return ()
+        return (laws.SkewErrors(bool(self.rough_size["skewness"] >= 0)) if self.skewed else laws.StudentErrors(),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"slant" if self.skewed else "df": float(added[0])}
@@ -171,24 +158,10 @@ class _MoreVariable(_RowLaw):
         log_sd = math.log(min(max(sd, 0.2), 1))
         self.starts = [{"Poisson": -2 * log_sd, "Binomial": 1.5 - 2 * log_sd}.get(str(self.kind), log_sd)]
 
-    def edit(self, model: Editor) -> None:
-        if self.kind == "Poisson":
-            model.replace_law(
-                pm.NegativeBinomial.dist(mu=model.arguments[0], alpha=pm.LogNormal(model.name("alpha"), 0, 2))
-            )
-        elif self.kind == "Binomial":
-            trials, p = model.arguments
-            kappa = pm.LogNormal(model.name("kappa"), 2, 2)
-            model.replace_law(pm.BetaBinomial.dist(n=trials, alpha=p * kappa, beta=(1 - p) * kappa))
-        elif self.kind in ("NegativeBinomial", "Gamma", "Beta"):
-            z = model.effect("z_row", shape=model.rows(self.hierarchy.cluster).shape)
-            model.add(pm.HalfNormal(model.name("sd_row"), model.unit) * z)
-        else:  # a row of another kind says too little about its own effect for Laplace's approximation
-            super().edit(model)
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        wider = {"Poisson": "negativebinomial", "Binomial": "betabinomial"}.get(str(self.kind))
-        return formula.with_family(wider) if wider else None
+    def changes(self) -> tuple[Change, ...]:
+        if self.kind in ("Poisson", "Binomial"):
+            return (laws.NegativeBinomialRows() if self.kind == "Poisson" else laws.BetaBinomialRows(),)
+        return (laws.AddRowEffects(self.unit),) if self.kind in ("NegativeBinomial", "Gamma", "Beta") else ()
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         """As the standard deviation of a normal effect on the scale of the log or the logit."""
@@ -214,21 +187,6 @@ class _MoreVariable(_RowLaw):
         return "Add a normal effect for each row to the predictor, or use a law with a heavier tail."
 
 
-def _tempered_terms(xp: Any, counts: np.ndarray, rate: Any, nu: Any) -> Any:
-    """The logarithms of the Conway–Maxwell–Poisson weights, along a new last axis."""
-    return nu[..., None] * (counts * xp.log(rate)[..., None] - special.gammaln(counts + 1))
-
-
-def _tempered_logp(counts: np.ndarray, y: Any, mean: Any, rate: Any, nu: Any) -> Any:
-    own = nu * (y * pt.log(rate) - pt.gammaln(y + 1))
-    return -pt.log(pt.exp(_tempered_terms(pt, counts, rate, nu) - own[..., None]).sum(axis=-1))
-
-
-def _tempered_random(counts: np.ndarray, mean: Any, rate: Any, nu: Any, rng: np.random.Generator, size: Any) -> Any:
-    terms = _tempered_terms(np, counts, np.broadcast_to(rate, size), np.broadcast_to(nu, size))
-    return (terms + rng.gumbel(size=terms.shape)).argmax(axis=-1)
-
-
 class _LessVariable(_RowLaw):
     label = "Conway–Maxwell–Poisson"
     depends_on_responses = True
@@ -242,18 +200,11 @@ class _LessVariable(_RowLaw):
         self.has_dispersion = bool(likelihood.scale) and not on_edge
         self.rough_size = {"variance": 2 * float(lead.step[0])}
 
-    def edit(self, model: Editor) -> None:
+    def changes(self) -> tuple[Change, ...]:
         largest = int(self.fit.responses.max())
         if not self.is_poisson or self.hierarchy.likelihood.wrapper or largest > MAX_TEMPERED_COUNT:
-            return super().edit(model)
-        rate, *p = model.arguments
-        if p:  # the negative binomial's mean, at a dispersion that then drops out of the model
-            rate = model.mean_without_scale()
-        counts = np.arange(largest + 4 * math.isqrt(largest) + 3.0)
-        nu = pm.LogNormal(model.name("nu"), 0, 1)
-        mean = pt.special.softmax(_tempered_terms(pt, counts, rate, nu[None]), axis=-1) @ counts
-        logp, random = (functools.partial(function, counts) for function in (_tempered_logp, _tempered_random))
-        model.replace_law(own_law("ConwayMaxwellPoisson", [mean, rate, nu], logp, random, "int64"))
+            return ()
+        return (laws.TemperCounts(largest + 4 * math.isqrt(largest) + 3),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"variance_ratio": 1 / float(added[0])}

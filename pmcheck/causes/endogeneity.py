@@ -7,6 +7,7 @@ which no response can have influenced. Time itself always is.
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -17,19 +18,21 @@ from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import EffectByCovariate, candidates, counts_events, step_of
 from pmcheck.causes.terms import mean_span
+from pmcheck.changes.change import Change, regressors
+from pmcheck.changes.terms import AddClusterMean
 from pmcheck.checks.base import Lead, Test, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate, cluster_means, rows_that_use, time_covariate, varies
 from pmcheck.hierarchy.mean import Span, loadings
-from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 
 _CANNOT = (
     ". Those are related to the effects, as under dropout. That is harmless if it depends only on responses that "
     "were seen, and these data cannot tell"
 )
+_FIRST = "value at the first visit"
+_ADJUSTED = "cluster mean, given the cluster's size"
 _DROPOUT = f"Clusters differ in the number or the times of their rows{_CANNOT}."
 
 
@@ -73,24 +76,35 @@ class _ClusterMean(Rival):
         self.depends_on_responses = bool(self.special)
         self.by_cluster: np.ndarray = lead.group.detail
         self.step = step_of(self.by_cluster[:, 0])
-        slot = fit.posterior.cluster_slots[lead.group.place]
-        own = [column for column in self.hierarchy.columns if max(column.loadings) == slot]
-        self.multiplies = own[0].values if own else self.hierarchy.observed * 1.0
+        self.slope = self.slope_at(lead.group.place)
+        self.multiplies = self.slope.values if self.slope else self.hierarchy.observed * 1.0
         self.added_columns = self.by_cluster[self.hierarchy.cluster] * self.multiplies[:, None]
         self.rough_size = self._size(lead.step)
 
-    def edit(self, model: Editor) -> None:
-        assert self.added_columns is not None
-        mean = f"{self.hierarchy.grouping}_mean" if self.hierarchy.clusters.view else "mean"
-        name = f"{self.covariate}_{mean if self.x.within else 'centred'}"
-        model.add(model.linear(name, self.added_columns, self.x.labels))
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        name = formula.spelled(self.x.name)
-        grouping = formula.grouping(self.hierarchy.grouping)
-        if self.special or np.ptp(self.multiplies) > 0 or (self.x.within and (self.x.levels or len(grouping) != 1)):
-            return None
-        return formula.with_terms(f"ave({name}, {grouping[0]})" if self.x.within else name)
+    def changes(self) -> tuple[Change, ...]:
+        hierarchy = self.hierarchy
+        time = time_covariate(hierarchy) if self.special == _FIRST else None
+        values = _at_first_visit(self.fit, time, self.x.columns) if time else cluster_means(hierarchy, self.x.columns)
+        slopes = np.empty(0)
+        if self.special == _ADJUSTED:
+            sizes = np.bincount(hierarchy.cluster, hierarchy.observed)
+            slopes = np.polyfit(sizes, values, 1)[0]
+            values = values - np.outer(sizes, slopes)
+        centres = zip(regressors(self.x, None), values.mean(axis=0).tolist(), strict=True)
+        columns = tuple(dataclasses.replace(column, centre=centre) for column, centre in centres)
+        mean = f"{hierarchy.grouping}_mean" if hierarchy.clusters.view else "mean"
+        return (
+            AddClusterMean(
+                f"{self.covariate}_{mean if self.x.within else 'centred'}",
+                hierarchy.grouping,
+                columns,
+                "first" if time else "adjusted" if self.special else "mean" if self.x.within else "value",
+                self.unit,
+                self.slope.name if self.slope else None,
+                time.name if time else None,
+                tuple(slopes.tolist()),
+            ),
+        )
 
     def _size(self, shifts: np.ndarray) -> Size:
         shift = shifts[0] * self.step if len(shifts) == 1 else (self.by_cluster @ shifts).std()
@@ -163,10 +177,10 @@ class Endogeneity(Cause):
                 continue
             if covariate.within and pattern.size and time is not None and (informative or covariate is time):
                 values = _at_first_visit(fit, time, covariate.columns)
-                summaries[covariate.name] = "value at the first visit"
+                summaries[covariate.name] = _FIRST
             elif covariate.within and pattern.size and informative:
                 values = Span(np.column_stack([everyone, pattern]), everyone).residual(means)
-                summaries[covariate.name] = "cluster mean, given the cluster's size"
+                summaries[covariate.name] = _ADJUSTED
             if varies(values, covariate.values):
                 columns[covariate.name] = values
         notes = [_DROPOUT] if relation > policy.CLEARLY_RELATED_VISITS else []

@@ -7,19 +7,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed, RowScores, candidates, centred, consecutive, higher_by, step_of
+from pmcheck.changes import faults, scales
+from pmcheck.changes.change import Change, regressors
 from pmcheck.checks.base import Group, Lead, Test, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Predictor
-from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 
 
@@ -86,13 +84,8 @@ class _ByCovariate(_VaryingScale):
         self.step = step_of(self.x.values[self.hierarchy.observed])
         self.rough_size = self.fitted_size(fit, lead.step)
 
-    def edit(self, model: Editor) -> None:
-        columns = centred(self.hierarchy, self.x.columns)
-        model.scale_errors(pt.exp(model.linear(f"log_{self.scale}_{self.covariate}", columns, self.x.labels, 0.4)))
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        term = formula.spelled(self.x.name)
-        return formula.with_dispersion(term) if term else None
+    def changes(self) -> tuple[Change, ...]:
+        return (scales.ScaleByCovariate(regressors(self.x, self.hierarchy.observed)),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         log_ratio = added[0] * self.step if len(added) == 1 else np.ptp([0, *added])
@@ -126,9 +119,8 @@ class _ByMean(_VaryingScale):
         self.predictor = Predictor(self.hierarchy, fit.theta)
         self.rough_size = self.fitted_size(fit, lead.step)
 
-    def edit(self, model: Editor) -> None:
-        eta = (model.predictor - model.rows(self.predictor.offset) - self.predictor.centre) / self.predictor.sd
-        model.scale_errors(pt.exp(pm.Normal(model.name(f"b_log_{self.scale}_mean")) * eta))
+    def changes(self) -> tuple[Change, ...]:
+        return (scales.ScaleByMean(self.predictor.centre, self.predictor.sd),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return {"ratio": math.exp(min(added[0], 50)), "step": self.predictor.sd}
@@ -158,13 +150,8 @@ class _ByCluster(_VaryingScale):
         self.rough_size = {"sd": math.sqrt(max(2 * lead.step[0], 0))}
         self.starts = [math.log(min(max(self.rough_size["sd"], 0.15), 0.5))]
 
-    def edit(self, model: Editor) -> None:
-        name = f"log_{self.scale}_{self.hierarchy.grouping}"
-        model.scale_errors(pt.exp(pm.HalfNormal(model.name(f"sd_{name}"), 0.5) * model.cluster_effect(f"z_{name}")))
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        columns = formula.grouping(self.hierarchy.grouping)
-        return formula.with_dispersion(f"(1 | {':'.join(columns)})") if columns else None
+    def changes(self) -> tuple[Change, ...]:
+        return (scales.ScaleByCluster(self.hierarchy.grouping),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return {"sd": float(added[0])}
@@ -221,8 +208,6 @@ class ErrorVariance(Cause):
         injection.require_strength(self.name, strength)
         _require_scale(fit)
         if covariate is None:
-            return injection.by_edit(
-                fit, lambda model: model.scale_errors(pt.exp(strength * model.cluster_effect("e")))
-            )
+            return injection.by_edit(fit, faults.random_scales(fit.hierarchy.grouping, strength))
         x = injection.standardised(injection.named(fit, self.name, covariate).values)
-        return injection.by_edit(fit, lambda model: model.scale_errors(np.exp(strength * model.rows(x))))
+        return injection.by_edit(fit, faults.scaled_errors(np.exp(strength * x)))

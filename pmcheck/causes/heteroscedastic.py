@@ -7,16 +7,15 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import EffectByCovariate, candidates, higher_by, step_of
+from pmcheck.changes.change import Change, Regressor
+from pmcheck.changes.effects import ScaleEffect
 from pmcheck.checks.base import Lead, Test, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import cluster_means
 from pmcheck.integration.posterior import Posterior
 
@@ -34,21 +33,13 @@ class _VaryingSpread(Rival):
         self.is_factor = bool(self.x.levels) or len(np.unique(self.x.values[self.hierarchy.observed])) == 2
         self.rough_size = self.fitted_size(fit, lead.step * (1 if self.x.levels else self.step))
 
-    def edit(self, model: Editor) -> None:
-        name = model.name(f"b_log_sd_{self.covariate}")
-        values = self.by_cluster[self.hierarchy.cluster]
-        if self.is_factor:
-            codes = np.unique(((values - values.min()) / self.step).round(6), return_inverse=True)[1]
-            gamma = pm.Normal(name, dims=model.dim(f"{self.covariate}_level", self.x.labels))
-            factors = pt.exp(pt.concatenate([pt.zeros(1), gamma]))
-            model.scale_effect(self._slot, lambda rows: factors[codes[rows]])
-        else:
-            gamma = pm.Normal(name)
-            model.scale_effect(self._slot, lambda rows: pt.exp(gamma * (values[rows] - values.mean()) / self.step))
-
-    @property
-    def _slot(self) -> int:
-        return self.fit.posterior.cluster_slots[self.lead.group.place]
+    def changes(self) -> tuple[Change, ...]:
+        hierarchy = self.hierarchy
+        effect = hierarchy.slot_names[self.fit.posterior.cluster_slots[self.lead.group.place]]
+        values = self.x.values[hierarchy.observed]
+        x = Regressor(self.x.name, None, float(values.min() if self.is_factor else values.mean()))
+        step = 1.0 if self.x.levels else float(np.ptp(values)) if self.is_factor else self.step
+        return (ScaleEffect(hierarchy.grouping, effect, x, step, tuple(self.x.labels) * self.is_factor),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         log_ratio = added[0] if len(added) == 1 else np.ptp([0, *added])

@@ -8,15 +8,16 @@ from collections.abc import Callable
 import numpy as np
 
 from pmcheck.causes.cause import Truth
+from pmcheck.changes import faults
 from pmcheck.checks.base import informed_slots, require_clusters
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor, editable, edited
+from pmcheck.graph.editor import editable, edited
 from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.covariates import Covariate, cluster_means, covariate_named, varies
 from pmcheck.hierarchy.mean import loadings
 
-Change = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+EffectFault = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 """From each cluster's first standardised effect to a faulty one."""
 
 
@@ -89,7 +90,7 @@ def _latents(fit: Fitted, rng: np.random.Generator) -> np.ndarray:
     return np.append(fit.integrator.draw_latents(fit.theta, rng), 0.0)  # −1 marks a cluster without one
 
 
-def by_cluster(fit: Fitted, change: Change) -> Truth:
+def by_cluster(fit: Fitted, change: EffectFault) -> Truth:
     """`change` gives a new effect for each cluster."""
     first = _first_latents(fit)
 
@@ -109,7 +110,7 @@ def rows_by_position(fit: Fitted, order: np.ndarray | None = None) -> list[np.nd
     return [(rows if order is None else order)[position == j] for j in range(position.max() + 1)]
 
 
-def by_row(fit: Fitted, change: Change, order: np.ndarray | None = None) -> Truth:
+def by_row(fit: Fitted, change: EffectFault, order: np.ndarray | None = None) -> Truth:
     """`change` gives a new effect for each row.
 
     The user's graph takes one z for a cluster. Rows are independent given the effects, so the responses are drawn
@@ -137,9 +138,9 @@ def by_row(fit: Fitted, change: Change, order: np.ndarray | None = None) -> Trut
     return draw
 
 
-def by_edit(fit: Fitted, edit: Callable[[Editor], None]) -> Truth:
+def by_edit(fit: Fitted, edit: faults.Edit) -> Truth:
     """Responses from a changed model. The edit may add effects of a fixed scale, but no parameters."""
-    hierarchy = read_model(*edited(editable(fit.source), fit.hierarchy, edit, 1.0))
+    hierarchy = read_model(*edited(editable(fit.source, fit.hierarchy), edit))
     extra = hierarchy.n_latents - fit.hierarchy.n_latents
 
     def draw(rng: np.random.Generator) -> np.ndarray:
@@ -151,4 +152,4 @@ def by_edit(fit: Fitted, edit: Callable[[Editor], None]) -> Truth:
 
 def by_column(fit: Fitted, column: np.ndarray) -> Truth:
     """The predictor gains a column."""
-    return by_edit(fit, lambda model: model.add(model.rows(column)))
+    return by_edit(fit, faults.added_column(column))

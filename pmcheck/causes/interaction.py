@@ -13,13 +13,13 @@ from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import candidates, centred
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span, room_for
+from pmcheck.changes.change import regressors
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import DataError, Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Span
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.formulas.specification import FormulaText
 
 
 def _pairs(hierarchy: Hierarchy) -> dict[str, tuple[Covariate, Covariate]]:
@@ -35,8 +35,10 @@ def _product(hierarchy: Hierarchy, first: Covariate, second: Covariate, span: Sp
     labels = [f"{a}:{b}" for a in first.labels for b in second.labels]
     name = f"{first.name}:{second.name}"
     columns = np.hstack([left, right, products])
-    addition = Addition(name, f"{first.name}_by_{second.name}", [*first.labels, *second.labels, *labels], columns)
-    addition = addition.beyond(span)
+    lines = [regressors(covariate, hierarchy.observed) for covariate in (first, second)]
+    terms = [*((column,) for line in lines for column in line), *itertools.product(*lines)]
+    every = [*first.labels, *second.labels, *labels]
+    addition = Addition(name, f"{first.name}_by_{second.name}", every, columns, terms).beyond(span)
     return addition if set(addition.labels) & set(labels) else None
 
 
@@ -46,11 +48,6 @@ class _Product(AddedTerms):
     @property
     def _pair(self) -> tuple[Covariate, Covariate]:
         return _pairs(self.hierarchy)[str(self.covariate)]
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        span = mean_span(self.hierarchy)
-        mark = " * " if any(span.new(covariate.columns).any() for covariate in self._pair) else ":"
-        return formula.with_terms(mark.join(formula.spelled(covariate.name) for covariate in self._pair))
 
     def describe(self, size: Size) -> str:
         first, second = self._pair

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed
+from pmcheck.changes.change import Change
+from pmcheck.changes.terms import BendLink
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.mean import Predictor
 from pmcheck.integration.posterior import Posterior
 
@@ -25,11 +25,8 @@ EDGE = 2.0
 """The size compares the predictor's steepness this many standard deviations above and below its centre."""
 
 
-def _bend(model: Editor, predictor: Predictor, amount: Any) -> None:
-    """Add a hyperbola, which is Pregibon's square near the centre, and keeps the link monotone for |amount| < 1."""
-    reach = policy.BEND_REACH * predictor.sd
-    distance = model.predictor - model.rows(predictor.offset) - predictor.centre
-    model.add(amount * (pt.sqrt(reach**2 + distance**2) - reach))
+def _bend(predictor: Predictor) -> BendLink:
+    return BendLink(predictor.centre, policy.BEND_REACH * predictor.sd)
 
 
 def _linear_predictor(fit: Fitted) -> Predictor:
@@ -67,8 +64,8 @@ class _BentLink(Rival):
         self.added_columns = ((self.predictor.fixed - self.predictor.centre) ** 2)[:, None]
         self.rough_size = self.fitted_size(fit, np.clip(2 * policy.BEND_REACH * lead.step / self.predictor.sd, -1, 1))
 
-    def edit(self, model: Editor) -> None:
-        _bend(model, self.predictor, pm.Uniform(model.name("bend"), -1, 1))
+    def changes(self) -> tuple[Change, ...]:
+        return (_bend(self.predictor),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         slope = added[0] * EDGE / math.hypot(policy.BEND_REACH, EDGE)
@@ -124,5 +121,4 @@ class Link(Cause):
 
     def fault(self, fit: Fitted, strength: float, covariate: str | None) -> Truth:
         injection.require_strength(self.name, strength, -1, 1)
-        predictor = _linear_predictor(fit)
-        return injection.by_edit(fit, lambda model: _bend(model, predictor, strength))
+        return injection.by_edit(fit, functools.partial(_bend(_linear_predictor(fit)).bend, amount=strength))

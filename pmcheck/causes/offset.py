@@ -12,11 +12,12 @@ from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import centred, counts_events
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span
+from pmcheck.changes.change import Change
+from pmcheck.changes.terms import FreeOffset
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import Irrelevant
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import offset_of
-from pmcheck.inputs.formulas.specification import FormulaText
 
 
 def _centred_offset(fit: Fitted) -> np.ndarray:
@@ -29,8 +30,10 @@ def _centred_offset(fit: Fitted) -> np.ndarray:
 class _FreeOffset(AddedTerms):
     label = "a free coefficient"
 
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        return formula.with_terms(f"I({' + '.join(formula.offsets)})") if formula.offsets else None
+    def changes(self) -> tuple[Change, ...]:
+        offset = offset_of(self.hierarchy)
+        assert offset is not None
+        return (FreeOffset(float(offset[self.hierarchy.observed].mean()), self.unit),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return {"coefficient": 1 + float(added[0])}

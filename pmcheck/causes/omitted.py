@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import pymc as pm
 
 from pmcheck.causes import symptoms
 from pmcheck.causes.cause import Rival, Size, Symptom
 from pmcheck.causes.scores import Directed
+from pmcheck.changes.change import Change
+from pmcheck.changes.effects import AddGrouping
 from pmcheck.checks.base import Lead
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
-from pmcheck.inputs.formulas.specification import FormulaText
+from pmcheck.hierarchy.groupings import own_views
 from pmcheck.integration.posterior import Posterior
 
 
@@ -35,19 +35,14 @@ class OmittedGrouping(Rival):
         super().__init__(fit, lead)
         assert self.hierarchy.clusters.view is not None
         self.parts = self.hierarchy.clusters.view.parts
+        self.own = [view.grouping for view in own_views(fit.likelihood.hierarchy)]
         self.covariate = self.hierarchy.grouping
         self.rough_size = {"sd": math.sqrt(2 * lead.step[0])}
         self.starts = [math.log(0.7 * self.rough_size["sd"])]
 
-    def edit(self, model: Editor) -> None:
-        z = model.cluster_effect(f"z_{self.covariate}")
-        model.add(pm.HalfNormal(model.name(f"sd_{self.covariate}"), model.unit) * z)
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        spelled = [
-            [formula.spelled(p)] if p in self.hierarchy.labels.omitted else formula.grouping(p) for p in self.parts
-        ]
-        return formula.with_grouping(column for part in spelled for column in part) if all(spelled) else None
+    def changes(self) -> tuple[Change, ...]:
+        factors = tuple(part for part in self.parts if part in self.hierarchy.labels.omitted and part not in self.own)
+        return (AddGrouping(str(self.covariate), self.parts, factors, self.unit),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return {"sd": float(added[0])}

@@ -13,10 +13,11 @@ from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import is_binary
+from pmcheck.changes.change import Change
+from pmcheck.changes.terms import ShiftClusters, ShiftRows
 from pmcheck.checks.base import Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.errors import NotApplicable, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.integration.posterior import Posterior
 
 SHIFTS = (2.0, 1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
@@ -99,7 +100,6 @@ class _Shifts(Rival):
 
     def _choose(self, labels: Sequence[Any], columns: np.ndarray, distances: np.ndarray) -> None:
         self.labels = labels
-        self.columns = columns
         self.label = f"a shift for {self.noun} {', '.join(map(str, labels))}"
         self.rough_size = {"distance": math.sqrt(distances.max())}
         self.left_out = columns.any(axis=1)
@@ -108,9 +108,6 @@ class _Shifts(Rival):
     @property
     def population(self) -> int:
         raise NotImplementedError
-
-    def edit(self, model: Editor) -> None:
-        model.add(model.linear(f"outlying_{self.noun}", self.columns, list(map(str, self.labels))))
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"shift": float(added[0])}
@@ -150,12 +147,15 @@ class _Clusters(_Shifts):
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
         hierarchy = self.hierarchy
-        slot = fit.posterior.cluster_slots[lead.group.place]
-        own = [column for column in hierarchy.columns if max(column.loadings) == slot]
-        multiplies = own[0].values if own else hierarchy.observed
+        self.slope = self.slope_at(lead.group.place)
+        multiplies = self.slope.values if self.slope else hierarchy.observed
         self.clusters = [hierarchy.clusters.labels[k] for k in self.named]
         columns = (hierarchy.cluster[:, None] == self.named) * multiplies[:, None]
         self._choose(self.clusters, columns * 1.0, self._distances(fit.posterior))
+
+    def changes(self) -> tuple[Change, ...]:
+        slope = self.slope.name if self.slope else None
+        return (ShiftClusters(self.hierarchy.grouping, tuple(map(str, self.clusters)), self.unit, slope),)
 
     @property
     def population(self) -> int:
@@ -176,8 +176,12 @@ class _Rows(_Shifts):
         distances = self._distances(fit.posterior)
         rows = [hierarchy.clusters.start[k] + distances[hierarchy.cluster == k].argmax() for k in self.named]
         assert hierarchy.labels.rows is not None
-        self.rows = hierarchy.labels.rows[hierarchy.source_row[rows]].tolist()
+        self.positions = hierarchy.source_row[rows].tolist()
+        self.rows = hierarchy.labels.rows[self.positions].tolist()
         self._choose(self.rows, (np.arange(len(distances))[:, None] == rows) * 1.0, distances)
+
+    def changes(self) -> tuple[Change, ...]:
+        return (ShiftRows(tuple(map(str, self.rows)), tuple(self.positions), self.unit),)
 
     @property
     def population(self) -> int:

@@ -1,95 +1,30 @@
-"""Neighbouring rows of a cluster are correlated.
-
-In the wider models each row is drawn given the row before it, so they need no further effects. Normal errors become
-AR(1). Counts get a gamma effect for each row, whose mean follows the previous row's (Zeger and Qaqish 1988). The logit
-of a binary or binomial row gains a multiple of the previous row's residual.
-"""
+"""Neighbouring rows of a cluster are correlated. In the wider models each row is drawn given the row before it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from scipy import special
 
 from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.dispersion import Dispersion
 from pmcheck.causes.scores import Directed, counts_events
+from pmcheck.changes.change import Change
+from pmcheck.changes.laws import LinkRows
 from pmcheck.checks.base import Group, Lead, Test, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import orders_rows, time_covariate
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import row_values
-from pmcheck.inputs.laws import own_law
 from pmcheck.integration.posterior import Posterior
 
 MAX_LAG = 5
 """In the symptom plot."""
-_NUMPY = SimpleNamespace(log=np.log, exp=np.exp, sqrt=np.sqrt, sigmoid=special.expit)
-
-
-def _normal(xp: Any, now: list[Any], before: list[Any], y_before: Any, rho: Any) -> tuple[Any, Any]:
-    (mean, sd), (mean_before, sd_before) = now, before
-    return mean + rho * sd * (y_before - mean_before) / sd_before, sd * xp.sqrt(1 - rho * rho)
-
-
-def _count(xp: Any, now: list[Any], before: list[Any], y_before: Any, rho: Any) -> tuple[Any, Any]:
-    (mean, alpha), (mean_before, _) = now, before
-    return mean * xp.exp(rho * (xp.log(alpha + y_before) - xp.log(alpha + mean_before))), alpha
-
-
-def _binomial(xp: Any, now: list[Any], before: list[Any], y_before: Any, gamma: Any) -> tuple[Any, Any]:
-    (_, trials, p), (_, trials_before, p_before) = now, before
-    return trials, xp.sigmoid(xp.log(p) - xp.log(1 - p) + gamma * (y_before / trials_before - p_before))
-
-
-@dataclass(frozen=True)
-class _Transition:
-    """A row's law given the row before it. `given` works on pytensor's variables and on NumPy's arrays."""
-
-    name: str
-    given: Callable[..., tuple[Any, Any]]
-    law: Callable[[Any, Any], Any]
-    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
-    dtype: str
-
-    def logp(self, y: Any, *arguments: Any) -> Any:
-        *now, dependence, previous, position = arguments
-        before = [pt.broadcast_to(argument, y.shape)[previous] for argument in now]
-        return pm.logp(self.law(*self.given(pt, now, before, y[previous], dependence * (position > 0))), y)
-
-    def random(self, *arguments: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
-        *now, dependence, previous, position = (np.broadcast_to(argument, size) for argument in arguments)
-        y = np.zeros(size)
-        for step in range(int(position.max()) + 1):
-            rows = np.flatnonzero(position == step)
-            last = previous[rows]
-            here, before = [a[rows] for a in now], [a[last] for a in now]
-            y[rows] = self.draw(rng, *self.given(_NUMPY, here, before, y[last], dependence[rows] * (step > 0)))
-        return y
-
-
-_NORMAL = _Transition("SerialNormal", _normal, pm.Normal.dist, np.random.Generator.normal, "float64")
-_BINOMIAL = _Transition(
-    "SerialBinomial", _binomial, pm.Binomial.dist, lambda rng, n, p: rng.binomial(n.astype(int), p), "int64"
-)
-_COUNT = _Transition(
-    "SerialCount",
-    _count,
-    lambda mean, alpha: pm.NegativeBinomial.dist(mu=mean, alpha=alpha),
-    lambda rng, mean, alpha: rng.negative_binomial(alpha, alpha / (alpha + mean)),
-    "int64",
-)
 
 
 class _Neighbours(Directed):
@@ -100,6 +35,7 @@ class _Neighbours(Directed):
     def __init__(self, hierarchy: Hierarchy, time: np.ndarray | None, name: str | None) -> None:
         rows = np.arange(len(hierarchy.cluster))
         self.order = rows if time is None else np.lexsort((time, ~hierarchy.observed, hierarchy.cluster))
+        self.time = time
         self.by_position = time is None
         together = (hierarchy.cluster[1:] == hierarchy.cluster[:-1]) & hierarchy.observed[1:]
         self.shift = np.zeros(len(rows), dtype=int)
@@ -139,35 +75,25 @@ class _GivenPrevious(Rival):
             self.includes = Dispersion.name
             self.log_choices -= math.log(policy.POISSON_SERIAL_ODDS)
 
-    def edit(self, model: Editor) -> None:
-        if self.hierarchy.likelihood.wrapper or model.rows(self.hierarchy.cluster).ndim != 1:
-            return super().edit(model)
-        arguments = model.arguments
-        if self.kind in ("Bernoulli", "Binomial"):
-            trials, p = arguments if self.kind == "Binomial" else (1, arguments[0])
-            transition, now, dependence = (
-                _BINOMIAL,
-                [trials * p, trials, p],
-                pm.Normal(model.name("b_previous"), 0, 2.5),
-            )
-        elif self.kind == "Normal":
-            transition, now, dependence = _NORMAL, arguments, pm.Uniform(model.name("rho"), -1, 1)
-        elif self.hierarchy.likelihood.is_count:
-            transition, dependence = _COUNT, pm.Uniform(model.name("rho"), 0 if self.kind == "Poisson" else -1, 1)
-            if self.kind == "Poisson":
-                now = [arguments[0], pm.LogNormal(model.name("alpha"), 0, 2)]
-            else:
-                now = [arguments[0] * (1 - arguments[1]) / arguments[1], arguments[0]]
-        else:
-            return super().edit(model)
-        rows = np.arange(len(self.test.shift))
-        previous = rows.copy()
-        previous[(rows + self.test.shift)[self.test.shift != 0]] = rows[self.test.shift != 0]
-        position = np.argsort(self.test.order) - self.hierarchy.clusters.start[self.hierarchy.cluster]
-        order = model.rows(self.hierarchy.source_row[previous]), model.rows(position)
-        model.replace_law(
-            own_law(transition.name, [*now, dependence, *order], transition.logp, transition.random, transition.dtype)
-        )
+    @property
+    def _time(self) -> str | None:
+        """A covariate's name, or one for the values of `order_by`."""
+        if self.test.time is None:
+            return None
+        known = self.hierarchy.labels.covariates.get(str(self.covariate))
+        if known is None or np.array_equal(known.values, self.test.time):
+            return self.covariate or "order_by"
+        return "order_by"
+
+    @property
+    def given(self) -> dict[str, np.ndarray]:
+        return {} if self.test.time is None else {str(self._time): self.hierarchy.in_users_order(self.test.time)}
+
+    def changes(self) -> tuple[Change, ...]:
+        likelihood = self.hierarchy.likelihood
+        if likelihood.wrapper or not (likelihood.is_count or self.kind in ("Normal", "Bernoulli", "Binomial")):
+            return ()
+        return (LinkRows(self.hierarchy.grouping, self._time, self.kind == "Poisson"),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size if self.kind in ("Bernoulli", "Binomial") else {"correlation": float(added[0])}
@@ -244,7 +170,7 @@ class Serial(Cause):
         if self.order_by is not None:
             given = row_values(hierarchy, self.order_by, "order_by")
             values = np.zeros(len(hierarchy.design))
-            values[hierarchy.observed] = given.rank()
+            values[hierarchy.observed] = given if given.dtype.kind in "fiu" else given.rank()
         if hierarchy.correlation is not None or hierarchy.likelihood.is_sequential:
             raise Irrelevant("the model already has correlated rows")
         if counts_events(fit):

@@ -15,10 +15,11 @@ from pmcheck import families, policy
 from pmcheck.causes import injection
 from pmcheck.causes.cause import Cause, Rival, Size, Truth
 from pmcheck.causes.scores import Directed
+from pmcheck.changes.change import Change
+from pmcheck.changes.effects import ChangeFamily
 from pmcheck.checks.base import GROUPINGS, Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.checks.gradient import Gradient
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 
 
@@ -78,8 +79,8 @@ class _OtherFamily(Rival):
             self.family = dataclasses.replace(families.get(family), effect=self.effect).name
         self.rough_size = size
 
-    def reword(self, formula: FormulaText) -> FormulaText:
-        return formula
+    def changes(self) -> tuple[Change, ...]:
+        return (ChangeFamily(str(self.family)),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         if wider.estimate.boundary and self.rough_size:  # a law on its edge has moments that the data do not fix

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from pmcheck import policy
 from pmcheck.causes import injection, symptoms
@@ -16,13 +14,14 @@ from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.omitted import NewIntercepts, OmittedGrouping
 from pmcheck.causes.scores import Directed, candidates, centred, consecutive
 from pmcheck.causes.terms import mean_span
+from pmcheck.changes.change import Change, regressors
+from pmcheck.changes.effects import AddGrouping, AddSlope
+from pmcheck.changes.terms import AddTerms
 from pmcheck.checks.base import Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate, orders_rows
 from pmcheck.hierarchy.mean import Span, coefficient_covariance, effect_columns
-from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 
 
@@ -71,8 +70,6 @@ class _Slopes(Directed):
 
 
 class _RandomSlope(Rival):
-    """Each new slope is a regression on the effects before it, plus one of its own, which allows any covariance."""
-
     label = "a random slope"
     concerns_clusters = True
 
@@ -83,6 +80,7 @@ class _RandomSlope(Rival):
             np.ones((len(self.x.values), 1))
         )[0]
         self.columns = centred(self.hierarchy, self.x.columns) if has_intercept else self.x.columns
+        self.regressors = regressors(self.x, self.hierarchy.observed if has_intercept else None)
         self.omitted = bool(mean_span(self.hierarchy).new(self.x.columns).any())
         covariances = float(lead.step[1:] @ lead.step[1:]) if self.x.width == 1 else 0.0
         sd = math.sqrt(max(2 * lead.step[0], covariances, 2 * np.abs(lead.step).max() * (self.x.width > 1), 1e-300))
@@ -91,33 +89,12 @@ class _RandomSlope(Rival):
         if self.omitted:
             self.added_columns = self.columns
 
-    def _add_fixed_slope(self, model: Editor) -> None:
-        if self.omitted:
-            model.add(model.linear(f"{self.covariate}_centred", self.columns, self.x.labels))
+    def _effects(self) -> Change:
+        return AddSlope(self.hierarchy.grouping, self.regressors, self.unit)
 
-    def edit(self, model: Editor) -> None:
-        self._add_fixed_slope(model)
-        normal = [
-            slot
-            for effect in self.hierarchy.effects
-            if effect.law != "LogNormal"
-            for slot in effect.slots
-            if effect.normal and slot in self.hierarchy.own_slots
-        ]
-        earlier = {self.hierarchy.slot_names[slot]: model.deviation(slot) for slot in normal}
-        for label, column in zip(self.x.labels, self.columns.T, strict=True):
-            name = f"{self.hierarchy.grouping}_{self.covariate}" + (f"_{label}" if self.x.width > 1 else "")
-            scale = model.unit / column[self.hierarchy.observed].std()
-            z = model.cluster_effect(f"z_{name}")
-            slope = pm.HalfNormal(model.name(f"sd_{name}"), scale) * z
-            for other, deviation in earlier.items():
-                slope += pm.Normal(model.name(f"{name}_on_{other}"), 0, max(scale, scale / model.unit)) * deviation
-            model.add(slope * pm.Data(model.name(f"{name}_column"), model.rows(column)))
-            earlier[f"z_{name}"] = z
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        wider = formula.with_slope(self.x.name, self.hierarchy.grouping)
-        return wider.with_terms(formula.spelled(self.x.name)) if wider and self.omitted else wider
+    def changes(self) -> tuple[Change, ...]:
+        fixed = AddTerms(f"{self.covariate}_centred", tuple((column,) for column in self.regressors), self.unit)
+        return (fixed, self._effects()) if self.omitted else (self._effects(),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         columns = self.hierarchy.in_users_order(np.column_stack([effect_columns(self.hierarchy), self.columns]))
@@ -161,20 +138,9 @@ class _CellEffects(_RandomSlope):
 
     label = "an effect for each level in each cluster"
 
-    def edit(self, model: Editor) -> None:
-        self._add_fixed_slope(model)
-        name = f"{self.hierarchy.grouping}_{self.covariate}"
-        keys = self.hierarchy.cluster * len(self.x.levels) + self.x.values.astype(int)
-        cells, cell = np.unique(keys, return_inverse=True)
-        clusters, levels = np.divmod(cells, len(self.x.levels))
-        labels = [
-            f"{self.hierarchy.clusters.labels[c]}:{self.x.levels[k]}" for c, k in zip(clusters, levels, strict=True)
-        ]
-        z = model.effect(f"z_{name}", dims=model.dim(name, labels))
-        model.add(pm.HalfNormal(model.name(f"sd_{name}"), model.unit) * z[pt.constant(model.rows(cell))])
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        return None if self.omitted else formula.with_cells(self.x.name, self.hierarchy.grouping)
+    def _effects(self) -> Change:
+        grouping = self.hierarchy.grouping
+        return AddGrouping(f"{grouping}_{self.covariate}", (grouping, self.x.name), (self.x.name,), self.unit)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"sd": float(added[-1])}

@@ -12,9 +12,10 @@ from scipy import sparse
 from pmcheck import policy
 from pmcheck.causes.cause import Rival, Size
 from pmcheck.causes.scores import Directed, consecutive
+from pmcheck.changes.change import Change, Regressor
+from pmcheck.changes.terms import AddTerms
 from pmcheck.checks.base import Group, Lead
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.mean import Span, fixed_columns
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
@@ -32,11 +33,14 @@ class Addition:
     """For its variables in the wider model."""
     labels: list[str]
     columns: np.ndarray
+    terms: Sequence[tuple[Regressor, ...]] = ()
+    """What each column is the product of, if it is one."""
 
     def beyond(self, span: Span) -> Addition:
         """Only the columns that the model does not have."""
         new = span.new(self.columns)
-        return Addition(self.covariate, self.name, list(itertools.compress(self.labels, new)), self.columns[:, new])
+        labels, terms = (list(itertools.compress(each, new)) for each in (self.labels, self.terms))
+        return Addition(self.covariate, self.name, labels, self.columns[:, new], terms)
 
 
 def mean_span(hierarchy: Hierarchy) -> Span:
@@ -81,8 +85,8 @@ class AddedTerms(Rival):
         self.added_columns = self.addition.columns
         self.rough_size = self.fitted_size(fit, lead.step)
 
-    def edit(self, model: Editor) -> None:
-        model.add(model.linear(self.addition.name, self.addition.columns, self.addition.labels))
+    def changes(self) -> tuple[Change, ...]:
+        return (AddTerms(self.addition.name, tuple(self.addition.terms), self.unit),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         departure = mean_span(self.hierarchy).residual(self.addition.columns) @ added

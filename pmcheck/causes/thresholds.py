@@ -3,36 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed, RowScores, candidates, centred, consecutive, higher_by, step_of
 from pmcheck.causes.terms import mean_span
+from pmcheck.changes import faults
+from pmcheck.changes.change import Change, regressors
+from pmcheck.changes.scales import MoveCutpoints
 from pmcheck.checks.base import Group, Lead, Test
-from pmcheck.errors import Irrelevant, NotApplicable
+from pmcheck.errors import Irrelevant
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate
-from pmcheck.inputs.formulas.likelihoods import cumulative_link, ordinal_law
 from pmcheck.integration.posterior import Posterior
 
 
 def _require_cutpoints(fit: Fitted) -> None:
     if not fit.hierarchy.likelihood.cutpoints:
         raise Irrelevant("the response is not ordinal with free cut points")
-
-
-def _move_cutpoints(model: Editor, moves: Any) -> None:
-    """`moves` is (rows, cut points)."""
-    link = cumulative_link(*model.ordinal_start())
-    if link is None:
-        raise NotApplicable("the categories' probabilities are not those of a known cumulative link")
-    model.replace_law(pm.Categorical.dist(p=ordinal_law(model.cutpoints + moves, model.predictor, link)))
 
 
 class _CutScores(Directed):
@@ -52,11 +43,6 @@ class _CutScores(Directed):
 
 
 class _MovingCutpoints(Rival):
-    """Each gap between cut points is multiplied by exp(γ x), so that they cannot cross.
-
-    They also move together if the predictor lacks the covariate.
-    """
-
     label = "gaps between cut points that vary"
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
@@ -67,15 +53,8 @@ class _MovingCutpoints(Rival):
         self.is_new = bool(mean_span(self.hierarchy).new(self.x.columns).any())
         self.rough_size = {}
 
-    def edit(self, model: Editor) -> None:
-        columns = centred(self.hierarchy, self.x.columns)
-        moves = [pt.zeros(model.rows(columns).shape[:-1])]
-        if self.is_new:
-            moves = [model.linear(f"cuts_{self.covariate}", columns, self.x.labels)]
-        for k in range(1, self.n_cuts):
-            growth = pt.exp(model.linear(f"gap_{k}_{self.covariate}", columns, self.x.labels, 0.4)) - 1
-            moves.append(moves[-1] + (model.cutpoints[k] - model.cutpoints[k - 1]) * growth)
-        _move_cutpoints(model, pt.stack(moves, axis=-1))
+    def changes(self) -> tuple[Change, ...]:
+        return (MoveCutpoints(regressors(self.x, self.hierarchy.observed), self.is_new, self.unit),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         slopes = added[self.is_new * self.x.width :]
@@ -131,8 +110,4 @@ class Thresholds(Cause):
         injection.require_strength(self.name, strength)
         _require_cutpoints(fit)
         growth = np.expm1(strength * injection.standardised(injection.named(fit, self.name, covariate).values))
-
-        def spread(model: Editor) -> None:
-            _move_cutpoints(model, model.rows(growth)[..., None] * (model.cutpoints - model.cutpoints.mean()))
-
-        return injection.by_edit(fit, spread)
+        return injection.by_edit(fit, faults.spread_cutpoints(growth))

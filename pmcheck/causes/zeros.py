@@ -2,34 +2,25 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from scipy import special
 
 from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed, counts_events, is_binary
+from pmcheck.changes import laws
+from pmcheck.changes.change import Change
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import Editor
-from pmcheck.graph.read.anatomy import mean_of
 from pmcheck.hierarchy.mean import Predictor
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs import laws
-from pmcheck.inputs.formulas.likelihoods import TRUNCATED
-from pmcheck.inputs.formulas.specification import FormulaText
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.expr import ZERO, apply, exp, substitute
-
-MAX_REDRAWS = 1000
-"""A row that is still zero after so many draws has so small a mean that, given a count, the count is 1."""
 
 _COUNTS = ("Poisson", "NegativeBinomial", "Binomial", "BetaBinomial")
 
@@ -57,29 +48,6 @@ class _Zeros(Directed):
         values = posterior.row_values([self.excess * weight, self.chance * (1 - self.chance) * weight**2])
         sums = posterior.sample.sum_rows(np.vecdot(values, posterior.row_weights[:, None]))
         return sums[:, :1], sums[:, 1:]
-
-
-def _kept_mass(op: Any, kept: Any, arguments: Any) -> Any:
-    """What is left of a law when only a share of its zeros are kept."""
-    return 1 - (1 - kept) * pt.exp(pm.logp(op(*arguments), 0))
-
-
-def _thinned_logp(op: Any, y: Any, mean: Any, kept: Any, *arguments: Any) -> Any:
-    own = pm.logp(op(*arguments), y) + pt.switch(pt.eq(y, 0), pt.log(kept), 0)
-    return own - pt.log(_kept_mass(op, kept, arguments))
-
-
-def _thinned_random(op: Any, mean: Any, kept: Any, *arguments: Any, rng: np.random.Generator, size: Any) -> Any:
-    kept, *flat = (np.broadcast_to(argument, size).ravel() for argument in (kept, *arguments))
-    y = np.ones(len(kept), dtype=int)
-    rows = np.arange(len(y))
-    for _ in range(MAX_REDRAWS):
-        drawn = op.rng_fn(rng, *(argument[rows] for argument in flat), (len(rows),))
-        accepted = (drawn > 0) | (rng.random(len(rows)) < kept[rows])
-        y[rows[accepted]] = drawn[accepted]
-        if not len(rows := rows[~accepted]):
-            break
-    return y.reshape(size)
 
 
 class _OtherZeros(Rival):
@@ -110,11 +78,8 @@ class _Inflated(_OtherZeros):
     label = "zero inflation"
     starts = (float(special.logit(1 - policy.TYPICAL_EXCESS_ZEROS)),)
 
-    def edit(self, model: Editor) -> None:
-        model.replace_law(laws.inflated(model.law, pm.Beta(model.name("psi"), 1, 1)))
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        return formula.with_inflation()
+    def changes(self) -> tuple[Change, ...]:
+        return (laws.InflateZeros(),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         return self.rough_size | {"inflation": 1 - float(added[0])}
@@ -140,17 +105,8 @@ class _Thinned(_OtherZeros):
         self.truncated = self.rough_size["observed"] == 0
         self.label = "truncation at zero" if self.truncated else "fewer zeros"
 
-    def edit(self, model: Editor) -> None:
-        if self.truncated:
-            return model.replace_law(laws.truncated(model.law))
-        op = model.law.owner.op
-        kept = pm.Beta(model.name("zeros_kept"), 1, 1)
-        mean = mean_of(model.law) / _kept_mass(op, kept, model.arguments)
-        logp, random = (functools.partial(function, op) for function in (_thinned_logp, _thinned_random))
-        model.replace_law(laws.own_law(f"FewZeros{self.kind}", [mean, kept, *model.arguments], logp, random, "int64"))
-
-    def reword(self, formula: FormulaText) -> FormulaText | None:
-        return formula.with_family(zeros=TRUNCATED) if self.truncated and not formula.is_bambi else None
+    def changes(self) -> tuple[Change, ...]:
+        return (laws.TruncateZeros() if self.truncated else laws.ThinZeros(),)
 
     def describe(self, size: Size) -> str:
         if self.truncated:

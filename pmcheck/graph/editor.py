@@ -1,11 +1,12 @@
-"""Widen a copy of the user's model. A cause says what to add, in PyMC's own terms, and this puts it into the graph."""
+"""Widen a copy of the user's model. A change says what to add, in PyMC's own terms, and this puts it into the graph."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,19 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmcheck.errors import NotApplicable
+from pmcheck.errors import DataError, NotApplicable
+from pmcheck.graph.copying import Copier, copy_data, copy_prior, finish_copy
 from pmcheck.graph.read.anatomy import base_law, mean_of
-from pmcheck.graph.rebuild import Copier, copy_priors, finish_copy
+from pmcheck.graph.rebuild import require_same_data
+from pmcheck.graph.rows import operations
+from pmcheck.graph.rows.data import Original, RowData, evaluated
 from pmcheck.graph.variables import Random, Variables, arguments_of, builds_graphs
-from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.covariates import Covariate
+from pmcheck.hierarchy.groupings import view_named
+from pmcheck.hierarchy.normal_form import Effect, Hierarchy
+from pmcheck.inputs.formulas.columns import Factor
 from pmcheck.inputs.formulas.design import distinct
-from pmcheck.inputs.formulas.specification import WRITTEN, FormulaText
+from pmcheck.inputs.formulas.specification import FormulaText, attach
 from pmcheck.inputs.laws import truncated, untruncated
 from pmcheck.inputs.models import outside_any_model
 
@@ -29,80 +36,142 @@ PRIOR_WIDTH = 2.5
 """An added coefficient's prior lets it move the predictor by this many units, as a formula's priors do."""
 
 
-class Editor:
-    """An open model that holds the user's priors. Arrays of rows are given in the hierarchy's order.
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The levels that a new effect has, and each row's place among them."""
 
-    `unit` is the size of a large change in the predictor, which scales the priors of what is added.
+    name: str
+    levels: Factor
+    index: Variable
+
+
+def _operation(variable: Variable) -> str:
+    op = variable.owner.op if variable.owner else None
+    return type(getattr(op, "scalar_op", op)).__name__
+
+
+class Editor:
+    """An open model that holds the user's priors. Covariates, groupings and effects go by the user's names.
+
+    `given` are values for the rows, in the user's order, that go by a name but are no covariate.
     """
 
-    def __init__(self, variables: Variables, hierarchy: Hierarchy, copier: Copier, unit: float) -> None:
+    def __init__(
+        self, original: Original, hierarchy: Hierarchy, copier: Copier, given: Mapping[str, np.ndarray]
+    ) -> None:
         self.hierarchy = hierarchy
-        self.unit = unit
         self.effects: list[str] = []
         """The random effects that have been added."""
-        self._variables = variables
-        self._priors = copier
-        self._changes: dict[Variable, Variable] = {}
-        self._changes_in_law: dict[Variable, Variable] = {}
-
-    @property
-    def _observed(self) -> Random:
-        if len(self._variables.observed) != 1 or self.hierarchy.observed.sum() != len(self.hierarchy.y):
+        self._variables = original.variables
+        if len(self._variables.observed) != 1 or hierarchy.observed.sum() != len(hierarchy.y):
             raise NotApplicable("the model has several likelihood terms, or rows with several responses")
-        return self._variables.observed[0]
+        self._observed = self._variables.observed[0]
+        self.data = RowData(original, copier)
+        self.name = self.data.name
+        self._given = given
+        self._priors = copier
+        self._dims: dict[str, str] = {}
+        self.changes: dict[Variable, Variable] = {}
+        """What takes the place of some variables of the user's graph."""
+        self.changes_in_law: dict[Variable, Variable] = {}
+        """The same for the likelihood alone."""
 
     def _free(self, name: str | None) -> Random:
-        return next(variable for variable in self._variables.free if variable.name == name)
-
-    @property
-    def _taken(self) -> set[str]:
-        model = pm.modelcontext(None)
-        return {*model.named_vars, *model.coords, *self._variables.model.named_vars}
-
-    def name(self, wanted: str) -> str:
-        """A name that PyMC takes and that the model does not use."""
-        return distinct([*self._taken, re.sub(r"\W+", "_", wanted).strip("_")])[-1]
+        for variable in self._variables.free:
+            if variable.name == name:
+                return variable
+        raise NotApplicable("the likelihood has no scale or cut points of its own to change")
 
     def rows(self, values: np.ndarray) -> np.ndarray:
-        """Values for the hierarchy's rows, shaped as the observed variable is."""
+        """Values for the hierarchy's rows, shaped as the observed variable is. No new data reach them."""
         return self.hierarchy.in_users_order(values).reshape(*self._observed.start.shape, *values.shape[1:])
 
+    def _column(self, name: str, among: Mapping[str, Covariate]) -> np.ndarray | Factor:
+        formula = self.hierarchy.labels.formula
+        given = dict([formula.log_precisions] if formula and formula.log_precisions else []) | dict(self._given)
+        if name not in among and name not in given:
+            raise NotApplicable(f"the model has no covariate `{name}`. Give it with covariates=")
+        return among[name].column(self.hierarchy) if name in among else given[name]
+
+    def covariate(self, name: str, level: str | None = None) -> Variable:
+        """Its numbers, the indicator of one of its levels, or for a whole factor each row's position among them."""
+        column = self._column(name, self.hierarchy.labels.in_tail | self.hierarchy.labels.covariates)
+        if level is not None and level not in getattr(column, "levels", ()):
+            raise NotApplicable(f"`{name}` has no level `{level}`")
+        if not isinstance(column, Factor):
+            return self.data.once(("numbers", name), lambda data: data.numbers(name, column))
+        if level is None:
+            return self.data.codes(name, column)
+        return self.data.indicator(name, column, column.levels.index(level))
+
+    def column(self, name: str, values: np.ndarray, hierarchy: Hierarchy | None = None) -> Any:
+        """Values that the model holds for the rows of the hierarchy, or of one of its views. A number, if all are."""
+        values = (hierarchy or self.hierarchy).in_users_order(values)
+        return self.data.numbers(name, values) if np.ptp(values) > 0 else float(values[0])
+
     def dim(self, wanted: str, labels: Sequence[str]) -> str:
-        model = pm.modelcontext(None)
-        name = wanted if re.fullmatch(r"[\w:]+", wanted) and wanted not in self._taken else self.name(wanted)
-        model.add_coord(name, distinct(list(labels)))
+        name = wanted if re.fullmatch(r"[\w:]+", wanted) and wanted not in self.data.taken else self.name(wanted)
+        pm.modelcontext(None).add_coord(name, distinct(list(labels)))
         return name
 
-    def linear(self, name: str, columns: np.ndarray, labels: Sequence[str], unit: float | None = None) -> Variable:
-        """Columns times new coefficients `b_<name>`. The columns are kept as `pm.Data`."""
-        size = np.sqrt((columns[self.hierarchy.observed] ** 2).mean(axis=0))
-        spread = PRIOR_WIDTH * (unit or self.unit) / size
+    def linear(self, name: str, columns: Sequence[Variable], labels: Sequence[str], unit: float) -> Variable:
+        """Columns times new coefficients `b_<name>`. `unit` is a large change in the sum, and scales their priors."""
+        matrix = pt.stack(columns, axis=-1)
+        spread = PRIOR_WIDTH * unit / np.sqrt((evaluated(matrix).reshape(-1, len(labels)) ** 2).mean(axis=0))
         coefficient = self.name(f"b_{name}")
         if len(labels) == 1:
-            return pm.Normal(coefficient, 0, spread[0]) * pm.Data(self.name(name), self.rows(columns[:, 0]))
-        coefficients = pm.Normal(coefficient, 0, spread, dims=self.dim(f"{name}_term", labels))
-        return pm.Data(self.name(name), self.rows(columns)) @ coefficients
+            return pm.Normal(coefficient, 0, spread[0]) * columns[0]
+        return matrix @ pm.Normal(coefficient, 0, spread, dims=self.dim(f"{name}_term", labels))
 
-    @functools.cached_property
-    def _cluster_dim(self) -> str:
-        own = pm.modelcontext(None).coords.get(self.hierarchy.grouping) or ()
-        if list(map(str, own)) == self.hierarchy.clusters.labels:
-            return self.hierarchy.grouping
-        if not self.hierarchy.own_slots:  # an omitted grouping brings its own name
-            return self.dim(self.hierarchy.grouping, self.hierarchy.clusters.labels)
-        return self.dim(f"{self.hierarchy.grouping}_cluster", self.hierarchy.clusters.labels)
+    def view(self, grouping: str) -> Hierarchy:
+        if (view := view_named(self.hierarchy, grouping)) is None:
+            raise NotApplicable(f"the model has no grouping `{grouping}`")
+        return view
+
+    def grouping(self, name: str) -> Grouping:
+        """One of the model's own, with all the levels of the user's effect if that reaches every row."""
+        view = self.view(name)
+        levels = Factor(view.in_users_order(view.cluster), view.clusters.labels)
+        for slot in view.own_slots if view.clusters.latent_of is not None else ():
+            effect = _effect_in(view, slot)
+            if not effect.smooth and (view.clusters.latent_of[:, slot] >= 0).all():
+                own = Factor(effect.level[_elements(view, slot)], effect.level_labels)
+                if len(np.unique(own.codes)) == view.n_clusters:
+                    levels = own
+                    break
+        return Grouping(name, levels, self.data.once(("index", name), lambda data: data.index(name, levels)))
+
+    def factor(self, name: str) -> Grouping:
+        """A factor among the covariates, as a grouping."""
+        labels = self.hierarchy.labels
+        levels = self._column(name, labels.covariates | labels.omitted)
+        if not isinstance(levels, Factor):
+            raise NotApplicable(f"`{name}` is not a factor")
+        return Grouping(name, levels, self.data.codes(name, levels, is_grouping=name not in labels.covariates))
 
     def effect(self, name: str, **size: Any) -> Variable:
         """A new standard normal random effect, with `dims` or a `shape`."""
         self.effects.append(self.name(name))
         return pm.Normal(self.effects[-1], **size)
 
-    def cluster_effect(self, name: str) -> Variable:
+    def cluster_effect(self, name: str, grouping: Grouping) -> Variable:
         """For each row, its cluster's element of a new standard normal variable."""
-        return self.effect(name, dims=self._cluster_dim)[pt.constant(self.rows(self.hierarchy.cluster))]
+        if grouping.name not in self._dims:
+            coords, labels = pm.modelcontext(None).coords, grouping.levels.levels
+            dims = [dim for v in self._variables.free if v.name in self.hierarchy.effect_names for dim in v.dims]
+            own = [dim for dim in (grouping.name, *dims) if list(map(str, coords.get(dim) or ())) == labels]
+            is_known = view_named(self.hierarchy, grouping.name) is not None
+            wanted = f"{grouping.name}_cluster" if is_known else grouping.name
+            self._dims[grouping.name] = own[0] if own and is_known else self.dim(wanted, labels)
+        return self.effect(name, dims=self._dims[grouping.name])[grouping.index]
+
+    def row_effect(self, name: str) -> Variable:
+        """A new standard normal variable for each row. Its size reads the data, so that new rows draw it anew."""
+        index = self.grouping(self.hierarchy.grouping).index
+        return self.effect(name, shape=index.shape, dims=self._priors.dims(self._observed.name))
 
     def _centre_and_deviation(self, slot: int) -> tuple[Random, Variable | None, Variable]:
-        effect = next(effect for effect in self.hierarchy.effects if slot in effect.slots)
+        effect = _effect_in(self.hierarchy, slot)
         variable = self._free(effect.name)
         if not effect.normal or effect.law == "LogNormal":
             raise NotApplicable(f"`{effect.name}` is declared as {effect.law}")
@@ -113,30 +182,48 @@ class Editor:
             return variable, None, self._priors(variable.value)
         return variable, self._priors(mean), self._priors(variable.value) - self._priors(mean)
 
-    def _elements(self, slot: int) -> np.ndarray:
-        """Which element of its effect each row has in a slot."""
-        effect = next(effect for effect in self.hierarchy.effects if slot in effect.slots)
-        latents = self.hierarchy.clusters.index[:, slot]
-        if self.hierarchy.clusters.latent_of is not None:
-            latents = self.hierarchy.clusters.latent_of[self.hierarchy.cluster, slot]
-        if (latents < 0).any():
-            raise NotApplicable(f"some rows have no element of `{effect.name}`")
-        return latents - effect.offset
+    def _places(self, view: Hierarchy, slot: int, variable: Random) -> list[Any]:
+        """Along each axis of the variable in a slot, the one place that the rows use, or their index."""
+        along = np.unravel_index(_elements(view, slot), variable.start.shape)
+        return [
+            self.data.index(view.grouping, Factor(places, labels)) if np.ptp(places) else int(places[0])
+            for places, labels in zip(along, variable.labels, strict=True)
+        ]
 
-    def deviation(self, slot: int) -> Variable:
+    def deviation(self, view: Hierarchy, slot: int) -> Variable:
         """For each row, the user's variable behind a slot, less its mean."""
-        return self._centre_and_deviation(slot)[2].ravel()[pt.constant(self.rows(self._elements(slot)))]
+        variable, _, deviation = self._centre_and_deviation(slot)
+        return deviation[tuple(self._places(view, slot, variable))]
 
-    def scale_effect(self, slot: int, factor: Callable[[np.ndarray], Variable]) -> None:
-        """Multiply the deviations in a slot by `factor(rows)`, which gets one row of the hierarchy for each."""
+    def size_of(self, view: Hierarchy, slot: int, unit: float) -> float:
+        """A large `deviation`: 1 for a standardised effect, and else one that moves the predictor by `unit`."""
+        effect = _effect_in(view, slot)
+        variable = self._free(effect.name)
+        spread = variable.law.owner.inputs[2] if effect.law == "ZeroSumNormal" else variable.arguments[-1]
+        if not self._variables.parents([spread]):
+            return 1.0
+        own = [column.values for column in view.columns if max(column.loadings) == slot]
+        return unit / float(np.sqrt(np.mean(own[0] ** 2))) if own else unit
+
+    def scale_effect(self, view: Hierarchy, slot: int, x: Variable, factor: Callable[[Variable], Variable]) -> None:
+        """Multiply the deviations in a slot by `factor` of each cluster's `x`, which is given for the rows."""
         variable, centre, deviation = self._centre_and_deviation(slot)
         if any(variable in self._variables.parents([other.law]) for other in self._variables.free):
             raise NotApplicable(f"other effects are centred on `{variable.name}`")
-        elements, rows = np.unique(self._elements(slot), return_index=True)
-        which = np.zeros(variable.start.size, dtype=int)
-        which[elements] = 1 + np.arange(len(elements))
-        factors = pt.concatenate([pt.ones(1), factor(rows)])[pt.constant(which.reshape(variable.start.shape))]
-        self._changes[variable.value] = deviation * factors if centre is None else centre + deviation * factors
+        places = self._places(view, slot, variable)
+        axes = [axis for axis, place in enumerate(places) if not isinstance(place, int)]
+        if len(axes) != 1 or len(places) > 2:
+            raise NotApplicable(f"the clusters do not lie along one axis of `{variable.name}`")
+        (axis,) = axes
+        by_cluster = operations.cluster_means(x, places[axis], deviation.shape[axis])
+        factors = operations.named(factor(operations.named(by_cluster, f"{view.grouping}_value")), "spread")
+        if len(places) == 1:
+            scaled = deviation * factors
+        else:
+            parts = [deviation[:, k] if axis == 0 else deviation[k] for k in range(variable.start.shape[1 - axis])]
+            parts[places[1 - axis]] *= factors
+            scaled = pt.stack(parts, axis=1 - axis)
+        self.changes[variable.value] = scaled if centre is None else centre + scaled
 
     @functools.cached_property
     def _predictor(self) -> Variable:
@@ -145,14 +232,34 @@ class Editor:
             raise NotApplicable("no variable of the model holds a linear predictor for each row")
         return graph[self.hierarchy.likelihood.predictor]
 
+    @functools.cached_property
+    def _terms(self) -> Variable:
+        """Where terms are added: inside any deterministic of the user's that lacks only the predictor's offset."""
+        found = inner = self._predictor
+        while _operation(inner) in ("ViewOp", "Identity", "Add"):
+            moving = [v for v in inner.owner.inputs if self._variables.parents([v])]
+            if len(moving) != 1 or moving[0].type.broadcastable != inner.type.broadcastable:
+                break
+            is_named = _operation(inner) != "Add" or moving[0] in self._named
+            inner = moving[0]
+            found = inner if is_named else found
+        return found
+
+    @property
+    def _named(self) -> set[Variable]:
+        return {graph.owner.inputs[0] for graph in self._variables.deterministics.values() if graph.owner}
+
     @property
     def predictor(self) -> Variable:
         """The linear predictor, with whatever has been added so far."""
-        return self._changes[self._predictor] if self._predictor in self._changes else self._priors(self._predictor)
+        if self._terms not in self.changes:
+            return self._priors(self._predictor)
+        return self._priors.with_changes({self._terms: self.changes[self._terms]}, self._predictor)(self._predictor)
 
     def add(self, term: Any) -> None:
         """Add to the linear predictor."""
-        self._changes[self._predictor] = self.predictor + term
+        before = self.changes[self._terms] if self._terms in self.changes else self._priors(self._terms)
+        self.changes[self._terms] = before + term
 
     def scale_errors(self, factor: Any) -> None:
         """Multiply the likelihood's scale or dispersion by a factor for each row."""
@@ -164,8 +271,8 @@ class Editor:
         if not targets:
             raise NotApplicable(f"`{scale.name}` does not reach the rows by an index")
         if self.hierarchy.likelihood.predictor is not None:
-            self._changes_in_law[self._predictor] = self.predictor  # where an effect's scale is a multiple of it
-        self._changes_in_law |= {target: self._priors(target) * factor for target in targets}
+            self.changes_in_law[self._predictor] = self.predictor  # where an effect's scale is a multiple of it
+        self.changes_in_law |= {target: self._priors(target) * factor for target in targets}
 
     @property
     def cutpoints(self) -> Variable:
@@ -196,38 +303,61 @@ class Editor:
 
     def replace_law(self, law: Variable) -> None:
         """Put another `pm.Distribution.dist(...)` in the place of `law`."""
-        shape = self._observed.start.shape
         old = base_law(self._observed.law)
         if parts := untruncated(self._observed.law):
             old = self._observed.law
             law = truncated(law, None if parts[1] is None else self._priors(parts[1]))
-        self._changes_in_law[old] = change_dist_size(law, shape)
+        size = old.owner.op.size_param(old.owner)
+        if isinstance(getattr(size, "type", None), pt.TensorType):
+            law = change_dist_size(law, self._priors(size))
+        self.changes_in_law[old] = law
+
+
+def _effect_in(hierarchy: Hierarchy, slot: int) -> Effect:
+    return next(effect for effect in hierarchy.effects if slot in effect.slots)
+
+
+def _elements(view: Hierarchy, slot: int) -> np.ndarray:
+    """Which element of its effect each of the user's rows has in a slot."""
+    effect = _effect_in(view, slot)
+    latent_of = view.clusters.latent_of
+    latents = view.in_users_order(view.clusters.index[:, slot] if latent_of is None else latent_of[view.cluster, slot])
+    if (latents < 0).any():
+        raise NotApplicable(f"some rows have no element of `{effect.name}`")
+    return latents - effect.offset
 
 
 @builds_graphs
-def editable(source: pm.Model | None) -> Variables:
-    """The model's variables, which any number of edits can share."""
+def editable(source: pm.Model | None, hierarchy: Hierarchy) -> Original:
+    """The model's variables and data, which any number of edits can share."""
     if source is None:
         raise NotApplicable("the fit came from another process without its model")
-    return Variables(source)
+    return Original(Variables(source), hierarchy)
 
 
 @builds_graphs
 def edited(
-    variables: Variables,
-    hierarchy: Hierarchy,
+    original: Original,
     edit: Callable[[Editor], None],
-    unit: float,
     formula: FormulaText | None = None,
+    given: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[pm.Model, list[str]]:
     """A copy of the model, changed by `edit`, and the names of all its effects. `formula` says it, if one can."""
-    source = variables.model
+    variables, hierarchy = original.variables, original.hierarchy
+    require_same_data(variables.model, hierarchy)
     with outside_any_model(), pm.Model() as model:
-        priors = copy_priors(variables, hierarchy)
-        registered = dict(priors.copies)
-        editor = Editor(variables, hierarchy, priors, unit)
-        edit(editor)
-        roots = {old: new for old, new in registered.items() if old.owner is None} | editor._changes
-        finish_copy(variables, hierarchy.y, Copier(source, roots), Copier(source, roots | editor._changes_in_law))
-    WRITTEN[model] = dataclasses.replace(hierarchy.written(), formula=formula)
+        priors = copy_data(variables)
+        for variable in variables.free:
+            copy_prior(variable, priors)
+        editor = Editor(original, hierarchy, priors, given or {})
+        try:
+            edit(editor)
+            roots = {old: new for old, new in priors.copies.items() if old.owner is None} | editor.changes
+            finish_copy(variables, hierarchy.y, Copier(variables.model, roots), editor.changes_in_law)
+        except (DataError, NotApplicable):
+            raise
+        except (TypeError, ValueError) as error:  # pytensor refuses a graph whose shapes do not allow the change
+            raise NotApplicable(f"the model's graph does not take the change ({error})") from error
+    written = dataclasses.replace(hierarchy.written(variables.written), formula=formula, data=editor.data.sources)
+    attach(model, written, reads_data=True)
     return model, [*(effect.name for effect in hierarchy.effects), *editor.effects]

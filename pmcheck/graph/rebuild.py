@@ -1,8 +1,8 @@
-"""Build a copy of the user's model in which the standardised effects come from somewhere else."""
+"""Build the copy of a model that users get: its rows follow its `pm.Data`, and its effects may follow a family."""
 
 from __future__ import annotations
 
-import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
+from pmcheck.compat import OptionalStarts
 from pmcheck.errors import DataError
+from pmcheck.graph.copying import Copier, copy_data, copy_prior, finish_copy
 from pmcheck.graph.read.effects import standardised
-from pmcheck.graph.variables import Variables, is_labelled
+from pmcheck.graph.rows.constants import replace_constants
+from pmcheck.graph.rows.data import Original, RowData
+from pmcheck.graph.rows.guards import guard_data
+from pmcheck.graph.variables import Variables, builds_graphs
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.inputs.formulas.specification import WRITTEN
+from pmcheck.inputs.formulas.specification import CENTRED, attach, data_checksum
 from pmcheck.inputs.models import outside_any_model
 from pmcheck.kernels.expr import Node, walk
 
@@ -38,127 +41,72 @@ def to_tensors(nodes: Sequence[Node], values: Mapping[Node, Variable]) -> list[V
     return [known[node] for node in nodes]
 
 
-class Copier:
-    """Copies graphs into the model that is open. No data container or random state is shared with the original.
-
-    `copies` gives some variables their copies beforehand. One may have an element for each row in place of a scalar.
-    """
-
-    def __init__(self, source: pm.Model, copies: Mapping[Variable, Variable] | None = None) -> None:
-        self.source = source
-        self.copies = dict(copies or {})
-
-    def dims(self, name: str) -> Any:
-        return self.source.named_vars_to_dims.get(name)
-
-    def _leaf(self, variable: Variable) -> Variable:
-        if not isinstance(variable, SharedVariable):
-            return variable
-        if variable.name in self.source.named_vars and not is_labelled(variable):
-            return pm.Data(variable.name, variable.get_value(), dims=self.dims(variable.name)).astype(variable.dtype)
-        for name, length in self.source.dim_lengths.items():
-            if variable is length:
-                return pm.modelcontext(None).dim_lengths[name]
-        fresh = variable.clone()
-        fresh.container = copy.deepcopy(variable.container)
-        return fresh
-
-    def _outputs(self, node: Any) -> list[Variable]:
-        inputs = [self.copies[v] for v in node.inputs]
-        if any(getattr(new, "ndim", 0) > getattr(old, "ndim", 0) for new, old in zip(inputs, node.inputs, strict=True)):
-            name = type(node.op).__name__
-            if name == "DimShuffle" and inputs[0].ndim == node.outputs[0].ndim:  # it only made a scalar broadcast
-                return inputs
-            if name == "CheckParameterValue":
-                return [node.op(inputs[0], *map(pt.all, inputs[1:]))]
-        return node.clone_with_new_inputs(inputs, False).outputs
-
-    def __call__(self, graph: Variable) -> Variable:
-        stack = [graph]
-        while stack:
-            variable = stack[-1]
-            if variable in self.copies:
-                stack.pop()
-            elif variable.owner is None:
-                self.copies[variable] = self._leaf(variable)
-            elif missing := [v for v in variable.owner.inputs if v not in self.copies]:
-                stack += missing
-            else:
-                self.copies.update(zip(variable.owner.outputs, self._outputs(variable.owner), strict=True))
-        return self.copies[graph]
-
-
-def copy_priors(
-    variables: Variables,
-    hierarchy: Hierarchy,
-    starts: Mapping[str, np.ndarray] | None = None,
-    replaced: Sequence[str] = (),
-    latents: Callable[[], Variable] = pt.vector,
-) -> Copier:
-    """Copy the coords, data and free variables into the open model. The arguments are as for `rebuilt`."""
-    if variables.checksum() != hierarchy.labels.checksum:
+def require_same_data(source: pm.Model, hierarchy: Hierarchy) -> None:
+    if data_checksum(source) != hierarchy.labels.checksum:
         raise DataError("The model's data have changed since it was fitted. Fit it again.")
-    source = variables.model
+
+
+@builds_graphs
+def following_data(source: pm.Model, hierarchy: Hierarchy, y: np.ndarray) -> pm.Model:
+    """The model with the responses `y`. Those constants of its rows that pmcheck can compute read `pm.Data`."""
+    require_same_data(source, hierarchy)
+    variables = Variables(source)
+    written = hierarchy.written(variables.written)
+    with outside_any_model(), pm.Model() as model:
+        copier = copy_data(variables)
+        if len(variables.observed) == 1:
+            data = RowData(Original(variables, hierarchy), copier)
+            replace_constants(data)
+            written = dataclasses.replace(written, data=data.sources)
+        for variable in variables.free:
+            copy_prior(variable, copier)
+        finish_copy(variables, y, copier)
+    attach(model, written, reads_data=True)
+    return model
+
+
+def _report_intercepts(centring: Mapping[str, Mapping[str, np.ndarray]], copier: Copier) -> None:
+    """Give the names of Bambi's intercepts the meaning that they have in its posteriors."""
     model = pm.modelcontext(None)
-    copier = Copier(source)
-    for name, length in source.dim_lengths.items():
-        labels = source.coords[name]
-        model.add_coord(name, labels, length=int(variables.evaluate(length)) if labels is None else None)
-    for data in source.named_vars.values():
-        if isinstance(data, SharedVariable):  # checks look for covariates among those that the model does not use
-            copier(data)
-    places = {name: place for e in hierarchy.effects if e.name in replaced for name, *place in e.variables}
-    all_latents = functools.cache(latents)
-    for variable in variables.free:
-        options = {"dims": copier.dims(variable.name)}
-        if variable.name in places:
-            part, shape = places[variable.name]
-            z = variable.value.type()
-            copier.copies[z] = pt.specify_shape(all_latents()[part].reshape(shape), shape)
-            new = pm.Deterministic(variable.name, copier(standardised(variable, z)), **options)
-        else:
-            if not is_labelled(variable.original):
-                options["default_transform"] = source.rvs_to_transforms[variable.original]
-            start = source.rvs_to_initial_values.get(variable.original) if starts is None else starts.get(variable.name)
-            start = None if isinstance(start, Variable) else start
-            new = model.register_rv(copier(variable.law), variable.name, initval=start, **options)
-        copier.copies[variable.value] = new
-    return copier
+    for name, terms in centring.items():
+        value = model[name + CENTRED]
+        for slopes, means in terms.items():
+            value = value - (means @ model[slopes].reshape((len(means), -1))).reshape(value.shape, ndim=value.ndim)
+        pm.Deterministic(name, value, dims=copier.dims(name))
 
 
-def finish_copy(variables: Variables, y: np.ndarray, copier: Copier, law_copier: Copier) -> None:
-    """Copy the observed variables into the open model, with the responses `y`, and then whatever is derived."""
-    ends = np.cumsum([variable.start.size for variable in variables.observed])
-    for variable, part in zip(variables.observed, np.split(y, ends), strict=False):
-        responses = part.reshape(variable.start.shape)  # as floats, since PyMC would cut whole numbers to 32 bits
-        given = variables.model.rvs_to_values[variable.original]
-        held = [v for v in ancestors([given]) if isinstance(v, SharedVariable) and v.name in variables.model.named_vars]
-        if len(held) == 1 and np.array_equal(held[0].get_value(), variable.start):  # so that `set_data` reaches them
-            data = pm.modelcontext(None)[held[0].name]
-            data.set_value(responses.astype(data.dtype))
-            responses = data
-        copier.copies[variable.value] = law_copier.copies[variable.value] = pm.modelcontext(None).register_rv(
-            law_copier(variable.law), variable.name, observed=responses, dims=copier.dims(variable.name)
-        )
-    for name, graph in variables.deterministics.items():
-        pm.Deterministic(name, copier(graph), dims=copier.dims(name))
-    for name, graph in variables.potentials.items():
-        pm.Potential(name, copier(graph), dims=copier.dims(name))
-
-
-def rebuilt(
+@builds_graphs
+def handed_out(
     source: pm.Model,
     hierarchy: Hierarchy,
     y: np.ndarray,
     starts: Mapping[str, np.ndarray],
-    replaced: Sequence[str],
-    latents: Callable[[], Variable],
+    replaced: Sequence[str] = (),
+    latents: Callable[[], Variable] = pt.vector,
 ) -> pm.Model:
-    """The model with the responses `y`. The `replaced` effects become functions of the vector of all latents, which
-    `latents` defines inside the new model."""
-    variables = Variables(source)
+    """The model with the responses `y`, for the user. The `replaced` effects become functions of the vector of all
+    latents, which `latents` defines inside the new model."""
+    variables = Variables(following_data(source, hierarchy, y))
+    written = variables.written
+    renamed = {name: terms for name, terms in written.centring.items() if not name.endswith(CENTRED)}
+    places = {name: place for e in hierarchy.effects if e.name in replaced for name, *place in e.variables}
+    all_latents = functools.cache(latents)
     with outside_any_model(), pm.Model() as model:
-        copier = copy_priors(variables, hierarchy, starts, replaced, latents)
-        finish_copy(variables, y, copier, copier)
-    WRITTEN[model] = hierarchy.written()
+        copier = copy_data(variables)
+        guard_data(variables, copier)
+        for variable in variables.free:
+            if variable.name in places:
+                part, shape = places[variable.name]
+                z = variable.value.type()
+                copier.copies[z] = pt.specify_shape(all_latents()[part].reshape(shape), shape)
+                value = copier(standardised(variable, z))
+                copier.copies[variable.value] = pm.Deterministic(variable.name, value, dims=copier.dims(variable.name))
+            else:
+                new = copy_prior(variable, copier, variable.name + CENTRED * (variable.name in renamed))
+                model.rvs_to_initial_values[new] = starts.get(variable.name, model.rvs_to_initial_values[new])
+        _report_intercepts(renamed, copier)
+        finish_copy(variables, y, copier)
+    model.rvs_to_initial_values = OptionalStarts(model.rvs_to_initial_values)
+    centring = {name + CENTRED * (name in renamed): terms for name, terms in written.centring.items()}
+    attach(model, dataclasses.replace(written, centring=centring), reads_data=True)
     return model

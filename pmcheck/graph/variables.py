@@ -6,7 +6,6 @@ import functools
 import gc
 import math
 import warnings
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
@@ -23,8 +22,9 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pmcheck.compat import default_transform, support_point
-from pmcheck.errors import UnsupportedModelError
+from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.evaluate.program import Program
+from pmcheck.inputs.formulas.specification import specification_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -139,16 +139,30 @@ def element_labels(name: str, labels: Sequence[Sequence[str]]) -> list[str]:
     return [f"{name}[{', '.join(a[k] for a, k in zip(labels, at, strict=True))}]" for at in np.ndindex(*shape)]
 
 
+def _passed_guards(graphs: Sequence[Variable]) -> dict[Variable, Variable]:
+    """Run the checks of `rows/guards.py`, which raise for stale data, and give what each stands in front of."""
+    guards = [v for v in ancestors(graphs) if v.owner and getattr(v.owner.op, "exc_type", None) is DataError]
+    Program([], guards)
+    passed = {}
+    for guard in guards:
+        passed[guard] = guard
+        while passed[guard] in guards:
+            passed[guard] = passed[guard].owner.inputs[0]
+    return passed
+
+
 class Variables:
     """The free and observed variables, potentials and deterministics of a model. The model is only read."""
 
     def __init__(self, model: pm.Model) -> None:
         self.model = model
+        self.written = specification_of(model)
         # PyMC 5's sample_posterior_predictive lists the model's observed variables once more each time it runs.
         originals = [*model.free_RVs, *dict.fromkeys(model.observed_RVs)]
         values = [pt.TensorType(rv.dtype, rv.type.shape)(rv.name) for rv in originals]
         cuts = {rv: _like(value, rv) for rv, value in zip(originals, values, strict=True)}
         others = [*model.potentials, *model.deterministics]
+        cuts |= _passed_guards([*originals, *others]) if self.written.checksum is not None else {}
         copies = iter(clone_replace([*(i for rv in originals for i in rv.owner.inputs), *others], cuts))
         self.free: list[Random] = []
         self.observed: list[Random] = []
@@ -233,13 +247,6 @@ class Variables:
         """The numeric `pm.Data` of the model, by name."""
         found = {v.name: self.evaluate(plain(v)) for v in self.model.data_vars if v.ndim == 1}
         return {name: values for name, values in found.items() if values.dtype.kind in "fiub"}
-
-    def checksum(self) -> int:
-        """It changes when any `pm.Data` does."""
-        total = 0
-        for data in self.model.data_vars:
-            total = zlib.crc32(np.ascontiguousarray(self.evaluate(plain(data))).tobytes(), total)
-        return total
 
     def cell_labels(self, name: str, size: int) -> pd.Index:
         """The coords of a variable's elements, or else their numbers."""

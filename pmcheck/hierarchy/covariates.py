@@ -47,6 +47,11 @@ class Covariate:
             return cls.of(hierarchy, name, hierarchy.from_users_order(value.codes), tuple(value.levels))
         return cls.of(hierarchy, name, hierarchy.from_users_order(value))
 
+    def column(self, hierarchy: Hierarchy) -> np.ndarray | Factor:
+        """The way back."""
+        values = hierarchy.in_users_order(self.values)
+        return Factor(values.astype(int), list(self.levels)) if self.levels else values
+
     @property
     def width(self) -> int:
         return max(len(self.levels) - 1, 1)

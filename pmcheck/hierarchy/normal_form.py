@@ -22,7 +22,6 @@ import pandas as pd
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.parameters import Parameters, thetas
-from pmcheck.inputs.formulas.columns import Factor
 from pmcheck.inputs.formulas.specification import Centring, FormulaText, Specification
 from pmcheck.kernels.derivative import derivative, is_quadratic
 from pmcheck.kernels.expr import Node, var
@@ -375,18 +374,19 @@ class Hierarchy:
         by_row[self.observed] = values[self.source_row[self.observed]]
         return by_row
 
-    def written(self) -> Specification:
-        """What a copy of the model should remember."""
-
-        def column(covariate: Covariate) -> np.ndarray | Factor:
-            values = self.in_users_order(covariate.values)
-            return Factor(values.astype(int), list(covariate.levels)) if covariate.levels else values
-
+    def written(self, before: Specification) -> Specification:
+        """What a copy of the model should remember, given what the model did."""
+        labels = self.labels
         covariates, omitted = (
-            {n: column(c) for n, c in given.items()} for given in (self.labels.covariates, self.labels.omitted)
+            {n: c.column(self) for n, c in own.items()} for own in (labels.covariates, labels.omitted)
         )
-        return Specification(
-            covariates, self.labels.rows, self.labels.formula, omitted, self.labels.centring, self.labels.renamed
+        return dataclasses.replace(
+            before,
+            covariates=covariates,
+            row_labels=labels.rows,
+            omitted=omitted,
+            formula=labels.formula,
+            centring=labels.centring,
         )
 
     def data_for(self, y: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:

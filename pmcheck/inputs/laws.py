@@ -98,7 +98,7 @@ def _hurdle_random(kind: str, mean: Any, psi: Any, *arguments: Any, rng: np.rand
     return _truncated_random(kind, mean, *arguments, rng=rng, size=size) * (rng.random(size) < psi)
 
 
-def _kind_and_arguments(law: Variable) -> tuple[str, list[Variable]]:
+def kind_and_arguments(law: Variable) -> tuple[str, list[Variable]]:
     operator = law.owner.op
     arguments = list(operator.dist_params(law.owner)) if hasattr(operator, "rng_fn") else []
     return type(operator).__name__.removesuffix("RV"), arguments
@@ -106,7 +106,7 @@ def _kind_and_arguments(law: Variable) -> tuple[str, list[Variable]]:
 
 def truncated(law: Variable, psi: Any = None) -> Variable:
     """A law of counts without its zero. With `psi`, a hurdle: zero has the probability 1 − psi."""
-    kind, arguments = _kind_and_arguments(law)
+    kind, arguments = kind_and_arguments(law)
     if kind not in _COUNTS:
         raise NotApplicable(f"pmcheck has no {kind} law without zeros")
     mean = _COUNTS[kind].mean(*arguments) / -pt.expm1(_COUNTS[kind].log_chance_of_zero(*arguments))
@@ -120,9 +120,17 @@ def truncated(law: Variable, psi: Any = None) -> Variable:
 
 def untruncated(law: Variable) -> tuple[Variable, Variable | None] | None:
     """What was given to `truncated`, if that made this law."""
-    name, arguments = _kind_and_arguments(law)
+    name, arguments = kind_and_arguments(law)
     if (kind := name.removeprefix(f"{OWN_PREFIX}Truncated")) != name:
         return _COUNTS[kind].law(*arguments[1:]), None
     if (kind := name.removeprefix(f"{OWN_PREFIX}Hurdle")) != name:
         return _COUNTS[kind].law(*arguments[2:]), arguments[1]
     return None
+
+
+def plain_counts(kind: str, *arguments: Any) -> tuple[Variable, Any]:
+    """A law of counts and its mean, from pytensor's name for its operator and that operator's arguments."""
+    if kind == "BetaBinomial":
+        n, alpha, beta = arguments
+        return pm.BetaBinomial.dist(n=n, alpha=alpha, beta=beta), n * alpha / (alpha + beta)
+    return _COUNTS[kind].law(*arguments), _COUNTS[kind].mean(*arguments)

@@ -17,7 +17,7 @@ import pymc as pm
 
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.inputs.formulas.columns import Columns
-from pmcheck.inputs.formulas.specification import WRITTEN, Centring, FormulaText, Specification, describe
+from pmcheck.inputs.formulas.specification import Centring, FormulaTable, FormulaText, Specification, attach, describe
 from pmcheck.inputs.formulas.terms import expand
 
 _SMOOTH = re.compile(r"hsgp\(\s*(\w+)[^()]*\)")
@@ -76,9 +76,11 @@ def _from_bambi(model: Any) -> tuple[pm.Model, str | None]:
         warnings.simplefilter("ignore")
         text, n_smooth = _SMOOTH.subn(r"\1", model.formula.main)
         parsed = expand(text, model.data.columns)
-        written = describe(FormulaText(text, is_bambi=True), parsed, Columns(model.data, parsed.columns()))
+        written = describe(
+            FormulaText(text, is_bambi=True), FormulaTable(parsed, Columns(model.data, parsed.columns()))
+        )
         written = dataclasses.replace(written, formula=None) if n_smooth else written
-    WRITTEN[model.backend.model] = dataclasses.replace(written, centring=_centring(model))
+    attach(model.backend.model, dataclasses.replace(written, centring=_centring(model)))
     response = model.response_term if hasattr(model, "response_term") else model.response_component.term
     return model.backend.model, next((why for flag, why in _UNFAITHFUL.items() if getattr(response, flag)), None)
 

@@ -11,6 +11,7 @@ from pmcheck import parallel
 from pmcheck.bayes.fit import Fit
 from pmcheck.calibration.run import Calibration
 from pmcheck.causes.cause import Symptom
+from pmcheck.changes.change import reworded
 from pmcheck.display import progress
 from pmcheck.display.files import plain
 from pmcheck.errors import NotApplicable, UnsupportedModelError
@@ -136,7 +137,7 @@ def finding(one: Weighed, widener: Widener, found: Calibration) -> Finding:
     rival = one.rival
     size = one.size
     written = rival.hierarchy.labels.formula
-    wider = written and rival.reword(written)
+    wider = reworded(written, rival.changes())
     formula = wider.whole if wider and wider != written else None
     sources = [
         found.outcomes[name] for name in (one.cause.name, *one.cause.seconded_by(found.fit)) if name in found.outcomes

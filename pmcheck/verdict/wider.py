@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pmcheck import policy
 from pmcheck.causes.cause import Cause, Rival
+from pmcheck.changes.change import Change, reworded
+from pmcheck.changes.laws import NO_SUCH_MODEL
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.climbing import ascend, climb
 from pmcheck.estimation.diagnosis import Estimate
@@ -19,11 +21,9 @@ from pmcheck.estimation.families import degenerate
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import with_family
 from pmcheck.estimation.objective import Objective
-from pmcheck.graph.editor import editable, edited
+from pmcheck.graph.editor import Editor, editable, edited
 from pmcheck.graph.read.model import read_model
-from pmcheck.graph.variables import Variables
-from pmcheck.hierarchy.groupings import reordered
-from pmcheck.hierarchy.mean import loadings
+from pmcheck.graph.rows.data import Original
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.choose import choose_integrator, with_same_family
 from pmcheck.integration.integrator import Integrator
@@ -35,15 +35,18 @@ Cache = dict[Hashable, tuple[Any, Integrator]]
 """Wider models that have been read, for data sets that share a design."""
 
 
-def predictor_unit(fit: Fitted) -> float:
-    """The size of a large change in the predictor: at least 1 under a link, and else the response's spread."""
-    hierarchy = fit.hierarchy
-    if hierarchy.has_normal_errors:
-        return float(fit.responses.std())
-    parts = loadings(hierarchy, fit.theta, hierarchy.predictor)[hierarchy.observed]
-    spread = float(np.sqrt(parts[:, -1].var() + (parts[:, :-1] ** 2).sum(axis=1).mean()))
-    is_discrete = all("float" not in observed.dtype for observed in hierarchy.simulator.observed)
-    return max(spread, 1.0) if is_discrete or not spread else spread
+def applied(
+    original: Original, changes: Sequence[Change], given: Mapping[str, np.ndarray] | None = None
+) -> tuple[Any, list[str]]:
+    """A copy of a model with the changes that one rival proposes, and the names of all its effects."""
+
+    def edit(model: Editor) -> None:
+        for change in changes:
+            change.edit(model)
+
+    if not changes:
+        raise NotApplicable(NO_SUCH_MODEL)
+    return edited(original, edit, reworded(original.hierarchy.labels.formula, changes), given)
 
 
 class Widener:
@@ -55,27 +58,19 @@ class Widener:
         self._cache = cache if cache is not None and fit.estimator != "map" else {}  # priors follow the responses
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_variables"} | {"_cache": {}}
+        return {name: value for name, value in vars(self).items() if name != "_original"} | {"_cache": {}}
 
     @functools.cached_property
     def fit(self) -> Fitted:
         return with_family(self._given, "normal") if self._given.estimator == "reml" else self._given
 
     @functools.cached_property
-    def _variables(self) -> Variables:
-        return editable(self.fit.source)
+    def _original(self) -> Original:
+        return editable(self.fit.source, self.fit.hierarchy)
 
     def _read(self, rival: Rival, sketch: bool) -> tuple[Any, Integrator]:
         fit = self.fit
-        formula = fit.hierarchy.labels.formula and rival.reword(fit.hierarchy.labels.formula)
-        rows = rival.hierarchy
-        if rows.parameters is not fit.hierarchy.parameters:  # a rival of a narrower model has its own order of rows
-            order = np.argsort(fit.hierarchy.source_row)[rows.source_row]
-            rows = reordered(fit.hierarchy, order, rows.cluster, rows.clusters.labels)
-        try:
-            model, effects = edited(self._variables, rows, rival.edit, predictor_unit(fit), formula)
-        except (TypeError, ValueError) as error:  # pytensor refuses a graph whose shapes do not allow the change
-            raise NotApplicable(f"the model's graph does not take the change ({error})") from error
+        model, effects = applied(self._original, rival.changes(), rival.given)
         hierarchy = read_model(model, effects, fit.hierarchy.unsimulable, sketch and fit.estimator != "map")
         hierarchy = dataclasses.replace(hierarchy, kinked=fit.hierarchy.kinked)
         if fit.re_family != "normal":

@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from pmcheck.graph.program import Program
 from scipy import special, stats
 
 import pmcheck
 from pmcheck.bayes.labelled import inference_data
 from pmcheck.bayes.samples import fit_with_posterior
 from pmcheck.estimation.fitting import with_family
-from pmcheck.graph.program import Program
 
 RNG = np.random.default_rng(0)
 Y = 1 + 1.5 * RNG.normal(size=(25, 1)) + RNG.normal(size=(25, 4))

@@ -5,12 +5,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pmcheck.graph.verify import channel_values
+from pmcheck.integration.tails import Tails
 from scipy import special, stats
 
 import pmcheck
 from pmcheck.graph.read import read_model
-from pmcheck.graph.verify import channel_values
-from pmcheck.integration.tails import Tails
 
 N, ROWS = 40, 6
 GROUP, X = np.repeat(np.arange(N), ROWS), np.tile(np.linspace(-1, 1, ROWS), N)

@@ -5,9 +5,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pmcheck.graph.program import Program
 from scipy import stats
 
-from pmcheck.graph.program import Program
 from pmcheck.graph.read import read_model
 
 CLUSTERS = 20

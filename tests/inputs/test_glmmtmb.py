@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from pmcheck.graph.program import Program
 from scipy import stats
 from typer.testing import CliRunner
 
 import pmcheck
 from pmcheck import DataError, DataWarning, from_formula
 from pmcheck.cli import app
-from pmcheck.graph.program import Program
 from pmcheck.inputs import laws
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.BoundaryWarning")

@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 import pytest
+from pmcheck.graph.program import Program
 from scipy import stats
 
 import pmcheck
 from models.designs import __main__ as script
 from models.designs import alonso, angel, common, drikvandi, huang, lin, published
-from pmcheck.graph.program import Program
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ from pmcheck.hierarchy.origins import centred
 from pmcheck.hierarchy.parameters import ParameterBlock, Parameters, thetas
 from pmcheck.hierarchy.rows import has_kink
 from pmcheck.hierarchy.simulator import Observed, Simulator
-from pmcheck.inputs.formulas.specification import WRITTEN, Specification, shifted_intercepts
+from pmcheck.inputs.formulas.specification import CENTRED, Specification, data_checksum, shifted_intercepts
 from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI
 from pmcheck.kernels.expr import Node, evaluate, total
 from pmcheck.kernels.native import compiles
@@ -126,7 +126,7 @@ class _Reader:
         self.interpreter = layout.interpreter()
         self.algebra = self.interpreter.algebra
         names = {v.name for v in layout.free}
-        centring = WRITTEN.get(self.variables.model, Specification()).centring
+        centring = self.variables.written.centring
         self.centring = {name: terms for name, terms in centring.items() if names >= {name, *terms}}
 
     def _density(self, v: Random, extra: Variable | None = None) -> Tensor:
@@ -210,7 +210,8 @@ class _Reader:
         for v, (part, shape) in zip(self.layout.free, self.layout.parameter_parts, strict=True):
             value = values[v.name].reshape(v.start.shape)
             with _reading(v.name):
-                shown = {v.name: (reported_value := as_reported[v.name].reshape(v.start.shape))}
+                reported_value = as_reported[v.name].reshape(v.start.shape)
+                shown = {v.name.removesuffix(CENTRED) if v.name in self.centring else v.name: reported_value}
                 if v.kind == "LKJCholeskyCov" and f"{v.name}_stds" in self.variables.deterministics:
                     derived = (f"{v.name}_stds", f"{v.name}_corr")
                     shown = {name: self._nodes(self.variables.deterministics[name]) for name in derived}
@@ -297,9 +298,9 @@ class _Reader:
         named = user_terms.named_by_row(hierarchy, self.variables.columns())
         columns = user_terms.mean_columns(hierarchy, named)
         n_rows = int(hierarchy.observed.sum())
-        written = WRITTEN.get(self.variables.model)
-        checksum = self.variables.checksum()
-        if written is None or written.row_labels is None or len(written.row_labels) != n_rows:
+        written = self.variables.written
+        checksum = data_checksum(self.variables.model)
+        if written.row_labels is None or len(written.row_labels) != n_rows:
             covariates = user_terms.recovered(hierarchy, columns, named)
             written = Specification(row_labels=self._row_labels(hierarchy))
         else:

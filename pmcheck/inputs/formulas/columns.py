@@ -86,6 +86,10 @@ class Columns:
         others = int(bad.sum()) - 1
         return words + (f" and {others:,} more" if others else "")
 
+    def series(self, name: str) -> pd.Series:
+        """A column as the table holds it, under the table's own spelling of its name."""
+        return self._series[name]
+
     def labels(self, name: str) -> Factor:
         """A column as categories, whatever it holds."""
         return factor(self._series[name])

@@ -92,7 +92,7 @@ def _width(value: Value) -> int:
     return len(value.levels) if isinstance(value, Factor) else math.prod(value.shape[1:])
 
 
-def _trends(count: int) -> list[tuple[str, np.ndarray]]:
+def polynomial_trends(count: int) -> list[tuple[str, np.ndarray]]:
     """R's `contr.poly`: orthonormal polynomials in a factor's level numbers."""
     x = np.arange(count) - (count - 1) / 2
     basis = [np.full(count, count**-0.5)]
@@ -105,7 +105,7 @@ def _trends(count: int) -> list[tuple[str, np.ndarray]]:
 def _coded(variable: Syntax, value: Value, as_contrasts: bool) -> list[tuple[str, np.ndarray]]:
     if isinstance(value, Factor):
         if as_contrasts and variable.is_call("ordered"):
-            return [(variable.text + name, trend[value.codes]) for name, trend in _trends(len(value.levels))]
+            return [(variable.text + name, trend[value.codes]) for name, trend in polynomial_trends(len(value.levels))]
         return [(variable.text + level, value.codes == i) for i, level in enumerate(value.levels)][as_contrasts:]
     if _width(value) == 1:
         return [(variable.text, value.ravel())]

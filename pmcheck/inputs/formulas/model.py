@@ -1,5 +1,6 @@
 """From a formula in lme4's notation and a table to a plain ``pm.Model``."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -20,7 +21,7 @@ from pmcheck.inputs.formulas.expressions import evaluate_numbers
 from pmcheck.inputs.formulas.likelihoods import HURDLE, INFLATED, PARAMETER_NAMES, ROW, ResponseFamily, choose
 from pmcheck.inputs.formulas.predictors import Builder, free_name
 from pmcheck.inputs.formulas.responses import Response, Weights
-from pmcheck.inputs.formulas.specification import WRITTEN, FormulaText, describe
+from pmcheck.inputs.formulas.specification import DataSource, FormulaTable, FormulaText, attach, describe
 from pmcheck.inputs.formulas.syntax import Syntax, parse, spelled_out
 from pmcheck.inputs.formulas.terms import FixedPart, Formula, Side, expand, expression
 from pmcheck.inputs.tables.reading import read_table
@@ -74,7 +75,8 @@ def from_formula(
     pm.Model
         The fixed effects are ``beta``. The effects of a grouping ``g`` are a standard normal ``z_g`` times ``sd_g``,
         or times the Cholesky factor ``chol_g`` if they are correlated. Numeric covariates are also kept as
-        ``pm.Data``, for checks to look up; changing those does not change the design.
+        ``pm.Data``, for checks to look up; changing those does not change the design. `Fit.predict` takes new rows, and
+        in the model from `Fit.to_model` the design follows its ``pm.Data``.
 
     Examples
     --------
@@ -104,7 +106,10 @@ def from_formula(
     model = _model(parsed, chosen, response, builder)
     text = FormulaText(formula, family=chosen, stated=tuple(stated.items()), dispformula=given["dispformula"])
     precisions = row_weights if response.precisions is not None else None
-    WRITTEN[model] = describe(text.with_precisions(precisions, _GIVEN_WEIGHTS), parsed, columns, builder.renamed)
+    kept = FormulaTable(parsed, columns, row_weights.node if row_weights else None)
+    written = describe(text.with_precisions(precisions, _GIVEN_WEIGHTS), kept, builder.renamed)
+    numeric = zip(model.data_vars, columns.numeric(parsed.covariates()), strict=True)
+    attach(model, dataclasses.replace(written, data={data.name: DataSource(name, "table") for data, name in numeric}))
     return model
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import weakref
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -153,14 +153,11 @@ class FormulaText:
         """A random intercept for each combination of these columns."""
         return self._with([*self._terms(), f"(1 | {':'.join(dict.fromkeys(columns))})"])
 
-    def with_cells(self, name: str, grouping: str) -> FormulaText | None:
-        """An effect for each level of a factor within each cluster."""
-        columns = self.grouping(grouping)
-        return self.with_grouping([*columns, self.spelled(name)]) if columns and not self.is_bambi else None
-
 
 Centring = dict[str, dict[str, np.ndarray]]
 """For each intercept of centred predictors, the means that were taken from the columns of each coefficient."""
+CENTRED = "_centred"
+"""Ends such an intercept's name in the models that users get. There the plain name means what Bambi reports."""
 
 
 def shifted_intercepts(values: Mapping[str, np.ndarray], centring: Centring, sign: int) -> dict[str, np.ndarray]:
@@ -177,6 +174,29 @@ def shifted_intercepts(values: Mapping[str, np.ndarray], centring: Centring, sig
 
 
 @dataclass(frozen=True, eq=False)
+class FormulaTable:
+    """A formula with the columns that it was fitted to."""
+
+    parsed: Formula
+    columns: Columns
+    weights: Syntax | None = None
+
+
+@dataclass(frozen=True)
+class DataSource:
+    """What a `pm.Data` holds that pmcheck has made."""
+
+    column: str
+    origin: Literal["table", "given", "copied", "flags", "held"]
+    """A column of the formula's table; a covariate that the model did not hold; one that it held as a constant; marks
+    on some of the fitted rows; or a value for each cluster, as in the fit."""
+    levels: tuple[str, ...] = ()
+    """If there are any, it holds each row's position among them."""
+    is_grouping: bool = False
+    """Whether new rows may have further levels."""
+
+
+@dataclass(frozen=True, eq=False)
 class Specification:
     covariates: dict[str, np.ndarray | Factor] = field(default_factory=dict)
     """One value for each row that was kept, in the table's order."""
@@ -187,10 +207,44 @@ class Specification:
     centring: Centring = field(default_factory=dict)
     renamed: dict[str, str] = field(default_factory=dict)
     """The user's name for each grouping whose dimension has another."""
+    table: FormulaTable | None = None
+    data: dict[str, DataSource] = field(default_factory=dict)
+    """By the name of the `pm.Data`."""
+    family: Any = None
+    """If `to_model` has written a family into the graph, the fit behind it."""
+    free: frozenset[str] = frozenset()
+    """The free variables that the model had when this was attached."""
+    checksum: int | None = None
+    """And the checksum of its data, if the graph reads them."""
 
 
-WRITTEN: weakref.WeakKeyDictionary[Any, Specification] = weakref.WeakKeyDictionary()
-"""By model. It is kept beside the models, so that none is changed."""
+def data_checksum(model: Any) -> int:
+    """It changes when any `pm.Data` does."""
+    total = 0
+    for data in sorted(model.data_vars, key=lambda data: data.name):
+        values = data.get_value(borrow=True) if hasattr(data, "get_value") else data.eval()
+        total = zlib.crc32(np.ascontiguousarray(values).tobytes(), total)
+    return total
+
+
+def attach(model: Any, written: Specification, reads_data: bool = False) -> None:
+    """Keep it in the tags of the model's value variables, which pickling, `copy`, `do` and `observe` all carry over."""
+    free = frozenset(variable.name for variable in model.free_RVs)
+    written = dataclasses.replace(written, free=free, checksum=data_checksum(model) if reads_data else None)
+    for variable in model.free_RVs:
+        model.rvs_to_values[variable].tag.pmcheck = written
+
+
+def specification_of(model: Any) -> Specification:
+    """What was attached, less whatever `set_data` or a transform of the model has made untrue."""
+    tags = (model.rvs_to_values[variable].tag for variable in model.free_RVs)
+    written = next((tag.pmcheck for tag in tags if hasattr(tag, "pmcheck")), Specification())
+    written = dataclasses.replace(written, data={n: d for n, d in written.data.items() if n in model.named_vars})
+    if written.checksum not in (None, data_checksum(model)):
+        return dataclasses.replace(written, covariates={}, row_labels=None, formula=None, omitted={}, table=None)
+    if not written.free <= {variable.name for variable in model.free_RVs}:
+        return dataclasses.replace(written, formula=None)
+    return written
 
 
 def _covariates(parsed: Formula, columns: Columns) -> Iterator[tuple[Syntax | str, np.ndarray | Factor]]:
@@ -208,9 +262,8 @@ def _covariates(parsed: Formula, columns: Columns) -> Iterator[tuple[Syntax | st
             yield min(names), columns.numbers(min(names))
 
 
-def describe(
-    text: FormulaText, parsed: Formula, columns: Columns, renamed: dict[str, str] | None = None
-) -> Specification:
+def describe(text: FormulaText, table: FormulaTable, renamed: dict[str, str] | None = None) -> Specification:
+    parsed, columns = table.parsed, table.columns
     found = dict(_covariates(parsed, columns))
     calls = [(key.text, key.source) for key in found if isinstance(key, Syntax) and key.kind == "call"]
     covariates = {key.text if isinstance(key, Syntax) else key: value for key, value in found.items()}
@@ -220,4 +273,4 @@ def describe(
         offsets=tuple(offset.args[0].source for offset in parsed.mean.offsets),
         has_further_effects=any(side and side.random for side in (parsed.dispersion, parsed.zeros)),
     )
-    return Specification(covariates, columns.index, text, renamed=renamed or {})
+    return Specification(covariates, columns.index, text, renamed=renamed or {}, table=table)
