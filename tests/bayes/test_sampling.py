@@ -122,6 +122,7 @@ def test_crossed_effects_follow_their_closed_form():
     assert not hasattr(idata, "log_likelihood")
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_prior_with_jacobians_is_pymcs():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(N * ROWS, 3))
@@ -144,7 +145,7 @@ def test_prior_with_jacobians_is_pymcs():
     logp = model.compile_fn(model.logp(terms), inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE")
     for theta in rng.normal(0, 0.5, (3, fit.n_params)):
         point = {model.rvs_to_values[model[b.name]].name: theta[b.positions].reshape(b.raw_shape) for b in blocks}
-        prior = target.value(theta, fit.data) - fit.data.count @ fit.integrator.logliks(theta, fit.data)
+        prior = target.value(theta) - fit.data.count @ fit.likelihood.logliks(theta)
         assert prior == pytest.approx(float(logp(point | {"z": np.zeros((N, 2))})), abs=1e-6)
 
 
@@ -154,8 +155,8 @@ def test_gradient_is_the_slope_of_the_density(family):
     target = target_of(fit)
     x = np.random.default_rng(0).normal(0, 0.4, fit.n_params)
     steps = 1e-5 * np.eye(len(x))
-    slopes = [(target.value(x + step, fit.data) - target.value(x - step, fit.data)) / 2e-5 for step in steps]
-    assert target.sloped(x, fit.data)[1] == pytest.approx(slopes, abs=1e-4)
+    slopes = [(target.value(x + step) - target.value(x - step)) / 2e-5 for step in steps]
+    assert target.sloped(x)[1] == pytest.approx(slopes, abs=1e-4)
 
 
 def test_folding_an_snp_prior_keeps_the_mass_of_each_law():
@@ -190,6 +191,7 @@ def test_result_has_the_form_of_pm_samples(sampled):
     assert idata["log_likelihood"]["y"].sel(cluster=LABELS).values[1, 7] == pytest.approx(expected)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_arviz_pymc_and_the_checks_take_it(sampled, tmp_path):
     model, idata = sampled
     assert az.summary(idata, var_names=["mu", "tau"])["r_hat"].astype(float).max() <= 1.01
@@ -239,7 +241,7 @@ def test_what_no_data_inform_comes_from_its_law():
 
 def test_general_route_gives_the_fast_routes_draws(monkeypatch):
     fast = pmcheck.fit(one_way())
-    monkeypatch.setattr("pmcheck.graph.read.compiles", lambda: False)
+    monkeypatch.setattr("pmcheck.graph.read.model.compiles", lambda: False)
     general = pmcheck.fit(one_way())
     assert (fast.route, general.route) == ("fast", "general")
     first, second = (fit.sample(10, 0, 1, **RUN)["posterior"]["tau"].values for fit in (fast, general))

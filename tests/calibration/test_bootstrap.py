@@ -10,7 +10,7 @@ import pmcheck
 from pmcheck.calibration.bootstrap import Replicate
 from pmcheck.calibration.combine import smallest_p
 from pmcheck.checks import Gradient, Serial, Shape, Slope, White
-from pmcheck.estimation.climbing import best_of_starts
+from pmcheck.estimation.starts import best_of_starts
 
 
 @pytest.fixture(scope="module")
@@ -18,6 +18,7 @@ def fit(formula_fit):
     return formula_fit("cbpp", "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)", "binomial")
 
 
+@pytest.mark.usefixtures("small_pools")
 def test_one_seed_gives_one_result_wherever_it_runs(fit):
     first = pmcheck.check(fit, bootstrap=60, random_seed=7, cores=1)
     with ThreadPoolExecutor(2) as executor:
@@ -71,7 +72,7 @@ def test_a_refit_is_as_accurate_as_a_fit_from_cold(formula_fit, model):
     original = formula_fit(*model)
     for seed in range(25):
         refit = original.refit(original.simulate(seed))
-        cold = best_of_starts(refit.estimate.objective, refit.data)
+        _, cold = best_of_starts(refit.estimate.objective.afresh())
         assert refit.converged and refit.loglik == pytest.approx(cold.value, abs=1e-3)
         if cold.regular:
             distance = refit.theta - cold.theta

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
+from benchmarks.evidence.designs import sizes
 from models import indonesia
-from models.designs import sizes
 from pmcheck.checks import Reconstruction
 from pmcheck.errors import NotApplicable
 
@@ -89,8 +89,8 @@ def test_thresholds_give_the_likelihood_of_the_distribution_function(design, fam
     above = data["y"].to_numpy().reshape(150, 3, 2).max(axis=2) > test.threshold
     expected = np.log(np.where(above[:, :, None], 1 - none, none).prod(axis=1) @ stats.norm.pdf(z) * 0.04)
 
-    sample = test.integrator.sampler(test.responses(fit.hierarchy.y))
-    assert test.integrator.logliks(fit.theta, sample)[sample.unit_of] == pytest.approx(expected, abs=1e-3)
+    second = test.integrator.given(test.responses(fit.hierarchy.y))
+    assert second.logliks(fit.theta)[second.sample.unit_of] == pytest.approx(expected, abs=1e-3)
     maxima = data["y"].to_numpy().reshape(150, 3, 2).max(axis=2)
     most_even = min(abs((maxima > threshold).mean() - 0.5) for threshold in np.unique(maxima))
     assert abs(above.mean() - 0.5) == pytest.approx(most_even, abs=1 / 450)
@@ -107,14 +107,14 @@ def test_a_declared_law_for_the_effects(design):
     none = special.expit(-p["a"] - p["c"] * design["x"].values[:6, None] - p["s"] * z).reshape(3, 2, -1).prod(axis=1)
     above = y.to_numpy().reshape(150, 3, 2).any(axis=2)
     expected = np.log(np.where(above[:, :, None], 1 - none, none).prod(axis=1).mean(axis=1))
-    sample = test.integrator.sampler(test.responses(fit.hierarchy.y))
-    assert test.integrator.logliks(fit.theta, sample)[sample.unit_of] == pytest.approx(expected, abs=1e-3)
+    second = test.integrator.given(test.responses(fit.hierarchy.y))
+    assert second.logliks(fit.theta)[second.sample.unit_of] == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_second_fit_keeps_the_family():
     fit = pmcheck.fit(indonesia.model("season"), re_family="uniform")
     test = Reconstruction().bind(fit)
-    assert test.integrator.family == fit.re_family != "normal"
+    assert test.integrator.family_name == fit.re_family != "normal"
     assert pickle.loads(pickle.dumps(test)).measure(fit) == pytest.approx(test.measure(fit))
 
 
@@ -137,7 +137,7 @@ def test_indicators_are_the_scores_of_the_reconstructed_data(toenail_fit, datase
     psi = toenail_fit.summary(variances=True)["estimate"].to_numpy()
     expected = np.column_stack([(logliks(psi + step) - logliks(psi - step)) / 2e-5 for step in 1e-5 * np.eye(5)])
     test = Reconstruction().bind(toenail_fit)
-    test.integrator = test.integrator.with_nodes(100)  # so that only a wrong formula can make a difference
+    test.integrator = test.integrator.by(test.integrator.rule.with_nodes(100))  # so that only the formula matters
     found = test.indicators(toenail_fit.posterior)[toenail_fit.data.unit_of]
     assert np.abs((found - expected) / expected.std(axis=0)).max() < 1e-3
     shuffled = Reconstruction(np.random.default_rng(0).random(1908), subgroups=3).bind(toenail_fit)

@@ -69,7 +69,7 @@ def test_shape_counts_the_skewness_whole_and_half_of_the_rest(toenail_fit):
     test = pmcheck.checks.Shape().bind(toenail_fit)
     pool = Pool(toenail_fit, np.random.default_rng(0))
     reference = references({"shape": test}, pool)["shape"]
-    residuals = pool.residuals(np.vstack([test.indicators(part) for part in pool.posterior.pieces()]))[1]
+    residuals = pool.residuals(np.vstack(pool.indicators({"shape": test})["shape"]))[1]
     covariance = (residuals.T * pool.posterior.sample.count) @ residuals / pool.posterior.n_clusters
     e, n = reference.residual(test, toenail_fit.posterior), toenail_fit.n_clusters
     skewness, both = n * e[0] ** 2 / covariance[0, 0], n * e @ np.linalg.solve(covariance, e)

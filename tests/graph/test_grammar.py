@@ -10,9 +10,9 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
-from pmcheck.graph import read
+from pmcheck.graph.read import model as read
 from pmcheck.integration.choose import choose_integrator
-from pmcheck.integration.posterior import Posterior
+from pmcheck.integration.marginal import MarginalPosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.PmcheckWarning")
 N = 9
@@ -139,7 +139,7 @@ def random_model(seed):
 def posterior(model):
     hierarchy = read.read_model(model)
     integrator = choose_integrator(hierarchy, 48 if hierarchy.n_slots == 1 else 30)
-    return Posterior(integrator, hierarchy.parameters.start, integrator.sampler.unmerged(hierarchy.y[None]))
+    return MarginalPosterior(integrator.on(integrator.samples.unmerged(hierarchy.y[None])), hierarchy.parameters.start)
 
 
 @pytest.mark.parametrize("seed", range(48))
@@ -153,7 +153,7 @@ def test_both_routes_and_a_dense_grid_agree_or_the_model_is_refused_by_name(seed
     monkeypatch.setattr(read, "compiles", lambda: False)
     general = posterior(model)
     assert (fast.hierarchy.general is None, general.hierarchy.general is None) == (True, False)
-    assert general.hierarchy.cluster_labels == fast.hierarchy.cluster_labels
+    assert general.hierarchy.clusters.labels == fast.hierarchy.clusters.labels
     assert list(general.parameters.canonical) == list(fast.parameters.canonical)
     np.testing.assert_allclose(fast.logliks, by_grid, atol=1e-4)
     np.testing.assert_allclose(general.logliks, by_grid, atol=1e-4)

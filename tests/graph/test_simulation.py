@@ -5,10 +5,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pmcheck.graph.program import Program
 from scipy import stats
 
-from pmcheck.graph.read import read_model
+from pmcheck.graph.evaluate.program import Program
+from pmcheck.graph.read.model import read_model
 
 CLUSTERS = 20
 GROUP = np.arange(2000) % CLUSTERS

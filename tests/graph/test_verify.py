@@ -7,8 +7,8 @@ import pytest
 from scipy import special
 
 import pmcheck
-from pmcheck.graph import program
-from pmcheck.graph.read import read_model
+from pmcheck.graph.evaluate import program
+from pmcheck.graph.read.model import read_model
 from pmcheck.kernels import expr, scalar_ops
 
 GROUP = np.repeat(np.arange(20), 5)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pmcheck.errors import DataError, DataWarning, IdentifiabilityWarning, PmcheckError, PmcheckWarning
-from pmcheck.inputs.formulas import from_formula
+from pmcheck.inputs.formulas.model import from_formula
 
 ROOT = Path(__file__).parents[2]
 RNG = np.random.default_rng(1)

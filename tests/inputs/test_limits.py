@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 from pmcheck import DataError, from_formula, limits, read_table
-from pmcheck.graph.read import read_model
-from pmcheck.inputs import columns, tables
+from pmcheck.graph.read.model import read_model
+from pmcheck.inputs.formulas import columns
+from pmcheck.inputs.tables import reading
 
 
 def table(n_rows, **levels):
@@ -57,7 +58,7 @@ def test_a_formula_past_a_limit_is_refused_before_its_design_is_made(formula, n_
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".feather", ".dta", None])
 def test_tables_have_the_models_limit_on_rows(tmp_path, monkeypatch, suffix):
-    for module in (tables, columns):
+    for module in (reading, columns):
         monkeypatch.setattr(module, "MAX_ROWS", 50)
 
     def model(n_rows):
@@ -72,7 +73,7 @@ def test_tables_have_the_models_limit_on_rows(tmp_path, monkeypatch, suffix):
 
 
 def test_a_file_is_measured_after_decompression(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(reading, "MAX_BYTES", 2**20)
     (tmp_path / "t.csv.gz").write_bytes(gzip.compress(b"y,g\n" + b"1,2\n" * 2**18))
     with pytest.raises(DataError, match="limit of 1 MiB"):
         read_table(tmp_path / "t.csv.gz")

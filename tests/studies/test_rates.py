@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pmcheck.calibration.bootstrap import bootstrap_p
-from pmcheck.studies.rates import Tally, pooled_p, warp_speed, wilson
+from pmcheck.studies.rates import Rejections, pooled_p, warp_speed, wilson
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)
@@ -36,11 +36,11 @@ def test_the_warp_speed_interval_allows_for_its_estimated_critical_value():
     # At power ½ the variance is (¼ + 0.05 × 0.95 × (φ(0) / φ(1.645))²) / n, which is 3.8 times the binomial's.
     pairs = np.random.default_rng(0).standard_normal((4000, 2)) + np.array([1.645, 0])
     records = [{"values": {"z": {"statistic": t, "replicate": r}}} for t, r in pairs]
-    _, lower, upper, _ = dict(Tally(records, True).rates(0.05))["z", "warp-speed"]
+    _, lower, upper, _ = dict(Rejections(records, True).rates(0.05))["z", "warp-speed"]
     assert upper - lower == pytest.approx(2 * 1.96 * np.sqrt(0.96 / 4000), rel=0.35)
 
 
 def test_missing_p_values_are_left_out_and_counted():
     records = [{"values": {"a": {"published": p}}} for p in (0.05, 0.5, 0.01, 0.9)] + [{"failed": "x"}, {"values": {}}]
-    rate, _, _, n = dict(Tally(records, True).rates(0.05))["a", "published"]
+    rate, _, _, n = dict(Rejections(records, True).rates(0.05))["a", "published"]
     assert (rate, n) == (0.5, 4)

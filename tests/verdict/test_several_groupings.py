@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pmcheck
-from models.verdicts import groupings
+from benchmarks.evidence.verdicts import groupings
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.DataWarning", "ignore::pmcheck.BoundaryWarning")
 
@@ -149,6 +149,7 @@ def memberships(square, skewed=False):
 
 
 @pytest.mark.parametrize(("square", "skewed", "found"), [(0.3, False, ("curve", None)), (0, True, ("shape", "school"))])
+@pytest.mark.usefixtures("uncompiled")
 def test_multiple_membership(square, skewed, found):
     report = check(memberships(square, skewed))
     assert (report.findings[0].kind, report.findings[0].grouping) == found
