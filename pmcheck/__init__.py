@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from pmcheck.diagnostics.residual_plots import plot_residual_qq as plot_residual_qq
     from pmcheck.diagnostics.residuals import residuals as residuals
     from pmcheck.inputs.formulas.model import from_formula as from_formula
+    from pmcheck.inputs.row_laws import row_law as row_law
     from pmcheck.inputs.tables.reading import read_table as read_table
     from pmcheck.studies.asymptotics import asymptotic_power as asymptotic_power
     from pmcheck.studies.asymptotics import limiting_estimates as limiting_estimates
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from pmcheck.verdict.checking import check as check
     from pmcheck.verdict.mending import mend as mend
     from pmcheck.verdict.report import Report as Report
+    from pmcheck.verdict.widening import widen as widen
 
 __version__ = "0.1.0"
 
@@ -63,6 +65,8 @@ _HOMES = {
     "Report": "verdict.report",
     "check": "verdict.checking",
     "mend": "verdict.mending",
+    "widen": "verdict.widening",
+    "row_law": "inputs.row_laws",
     "fit": "bayes.fit",
     "variance_components": "components.testing",
     "asymptotic_power": "studies.asymptotics",

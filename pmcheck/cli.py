@@ -12,6 +12,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -199,9 +200,14 @@ def mend(
     decimal: Decimal = None,
     sheet: Sheet = None,
     html: Html = None,
+    code: Annotated[str | None, typer.Option(metavar="FILE", help="Write the last model as PyMC source.")] = None,
 ) -> None:
     """Check and widen a model until it passes, and print the path."""
-    with _running(json_path, html):
+    with _running(json_path, html, code):
+        if code == "-" or (
+            code and Path(code).expanduser().resolve() == Path(re.sub(r"(?<=\.py):\w+$", "", source)).resolve()
+        ):
+            raise DataError(f"--code takes the path of a new file, not {code}.")
         options = _given(family=family, link=link, weights=weights, dispformula=dispformula, ziformula=ziformula)
         model = _model(source, formula, options, _given(encoding=encoding, decimal=decimal, sheet=sheet))
         refits = int(bootstrap) if bootstrap and bootstrap.isdecimal() else bootstrap
@@ -210,6 +216,11 @@ def mend(
                 model, max_steps, seed, bootstrap=refits, cores=cores, executor=client, effects=effects or None
             )
     _deliver(mending, json_path, html)
+    if code is not None:
+        from pmcheck.display.files import write_whole
+
+        with _running():
+            write_whole(code, mending.code)
 
 
 @app.command()

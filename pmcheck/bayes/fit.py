@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+
 from pmcheck import errors, families
 from pmcheck.bayes.draws import to_arviz
 from pmcheck.bayes.export import exported_fit, to_model
@@ -73,6 +75,7 @@ class Fit(Fitted):
 
         It starts at the estimate, ready for ``pm.sample``. A family's own parameters are `re_shape`, with wide normal
         priors, and the effects that it changes become deterministics. To sample the fit, `sample` is far quicker.
+        Its result, and that of `to_arviz`, predict through this model with ``pm.sample_posterior_predictive``.
 
         Returns
         -------
@@ -89,6 +92,60 @@ class Fit(Fitted):
         ['Reaction']
         """
         return to_model(self)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        kind: str = "mean",
+        level: float = 0.95,
+        idata: Any = None,
+        random_seed: RandomSeed = None,
+    ) -> pd.DataFrame:
+        """Predict the fitted rows, or new ones.
+
+        A known cluster gets its own posterior, and an unseen one the fitted family. Under a serial model, a row that
+        comes after its cluster's last one follows that history.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            For a formula or a Bambi model, a table with the columns of its right side and any trials or weights. For
+            another model, values for each ``pm.Data`` of the rows, by name. There an index beyond the fitted levels
+            is a new cluster. By default the fitted rows.
+        kind : {"mean", "response"}
+            What the interval is for: the row's expected response, or the response itself with its own noise. Both are
+            on the scale of the observed variable, so a binomial's are counts of successes.
+        level : float
+            The coverage of the interval.
+        idata : InferenceData or DataTree, optional
+            The model's posterior, which then gives the parameters. By default their uncertainty is that of the fit.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each row its expected response, `estimate`, and the `lower` and `upper` ends of the interval.
+
+        Raises
+        ------
+        DataError
+            For a missing column or value, or a level of a fixed factor that the fit has not seen.
+
+        Examples
+        --------
+        lme4 predicts the same for subject 308, and for a new subject:
+
+        >>> import pandas as pd, pmcheck
+        >>> model = pmcheck.from_formula("Reaction ~ Days + (Days | Subject)", "models/data/sleepstudy.csv")
+        >>> new = pd.DataFrame({"Days": [9, 9], "Subject": [308, 999]})
+        >>> pmcheck.fit(model).predict(new, random_seed=1)["estimate"].round(1).tolist()
+        [430.1, 345.6]
+        """
+        from pmcheck.bayes.predictive import predict  # it reads posteriors, which most fits never do
+
+        with progress.stage("Predicting"):
+            return predict(self, data, kind, level, idata, seed_from(random_seed))
 
     def sample(
         self,

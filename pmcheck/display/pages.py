@@ -27,6 +27,8 @@ class Section:
     table: pd.DataFrame | None = None
     lines: Sequence[str] = ()
     numbered: bool = False
+    code: str = ""
+    """Text to show as it stands."""
 
     @property
     def rows(self) -> list[list[str]]:

@@ -21,13 +21,12 @@ from pmcheck.inputs.formulas.columns import Factor, factor
 _ID = re.compile(r"(^|[^A-Za-z])[Ii][Dd]$|[a-z]I[Dd]$")
 
 
-def _by_row(fit: Fitted, name: str, given: Any) -> np.ndarray:
+def _by_row(hierarchy: Hierarchy, source: Any, name: str, given: Any) -> np.ndarray:
     """One value for each observed row of the hierarchy."""
-    hierarchy = fit.hierarchy
     values = np.asarray(given)
     rows = hierarchy.source_row[hierarchy.observed]
     observed = hierarchy.simulator.observed
-    kept = np.asarray(getattr(fit.source, "coords", {}).get("row") or [])
+    kept = np.asarray(getattr(source, "coords", {}).get("row") or [])
     if isinstance(given, pd.Series) and len(given) < len(rows) and given.index.is_unique:
         by_label = given.set_axis(given.index.map(str))
         if set(hierarchy.clusters.labels) <= set(by_label.index):
@@ -88,20 +87,19 @@ def _merged(hierarchy: Hierarchy, added: dict[str, Covariate]) -> dict[str, Cova
     return own | added if len(own | added) <= policy.MAX_COVARIATES else added | own | added
 
 
-def with_covariates(fit: Fitted, covariates: Any) -> Fitted:
-    """The same fit, with these covariates beside those that were found in the model."""
+def given_covariates(hierarchy: Hierarchy, source: Any, covariates: Any) -> dict[str, dict[str, Covariate]]:
+    """The labels `covariates` and `omitted`, with these beside those that were found in the model."""
     if isinstance(covariates, pd.Series):
         covariates = {covariates.name or "covariate": covariates}
     if not isinstance(covariates, Mapping | pd.DataFrame):
         raise DataError('covariates must be a DataFrame or a dictionary of arrays, such as {"age": data["age"]}.')
-    hierarchy = fit.hierarchy
     if len(list(covariates)) > policy.MAX_COVARIATES:
         raise DataError(f"covariates gives {len(list(covariates))} columns. The limit is {policy.MAX_COVARIATES}.")
     order = np.argsort(hierarchy.source_row[hierarchy.observed])
     added = {}
     omitted = dict(hierarchy.labels.omitted)
     for name, given in covariates.items():
-        column = _column(str(name), _by_row(fit, str(name), given)[order])
+        column = _column(str(name), _by_row(hierarchy, source, str(name), given)[order])
         categorical = isinstance(getattr(given, "dtype", None), pd.CategoricalDtype)
         covariate = Covariate.from_table(hierarchy, str(name), column)
         if grouping := _as_grouping(covariate.name, column, categorical):
@@ -110,5 +108,10 @@ def with_covariates(fit: Fitted, covariates: Any) -> Fitted:
         only_grouping = is_label and grouping is not None and len(grouping.levels) > policy.MAX_FIXED_LEVELS
         if np.ptp(covariate.values[hierarchy.observed]) > 0 and not only_grouping:
             added[covariate.name] = covariate
-    integrator = fit.integrator.relabelled(covariates=_merged(hierarchy, added), omitted=omitted)
+    return {"covariates": _merged(hierarchy, added), "omitted": omitted}
+
+
+def with_covariates(fit: Fitted, covariates: Any) -> Fitted:
+    """The same fit, with these covariates as well."""
+    integrator = fit.integrator.relabelled(**given_covariates(fit.hierarchy, fit.source, covariates))
     return dataclasses.replace(fit, estimate=fit.estimate.of(integrator.given(fit.data.y)))

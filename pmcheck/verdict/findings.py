@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -11,10 +12,12 @@ from pmcheck import parallel
 from pmcheck.bayes.fit import Fit
 from pmcheck.calibration.run import Calibration
 from pmcheck.causes.cause import Symptom
-from pmcheck.changes.change import reworded
+from pmcheck.changes.change import Change, reworded
+from pmcheck.changes.saved import to_records
 from pmcheck.display import progress
 from pmcheck.display.files import plain
 from pmcheck.errors import NotApplicable, UnsupportedModelError
+from pmcheck.verdict import takeaways
 from pmcheck.verdict.rivals import Weighed
 from pmcheck.verdict.wider import Widener
 
@@ -49,6 +52,8 @@ class Finding:
         The wider model, if the user's came from a formula and a change to that formula can say it. It takes
         the place of that formula in the same call or command. A change of family, or of the formula for the
         dispersion, follows after a comma.
+    changes : tuple
+        What turns the model into the wider one, for `widen`. Empty if pmcheck has no such model.
 
     Examples
     --------
@@ -73,6 +78,7 @@ class Finding:
     rows: list[Any]
     gain: float
     formula: str | None
+    changes: tuple[Change, ...] = field(compare=False)
     weighed: Weighed = field(compare=False)
     """Internal: the rival behind it."""
     widener: Widener = field(compare=False)
@@ -111,6 +117,11 @@ class Finding:
         """
         return self.wider_fit().to_model()
 
+    @functools.cached_property
+    def code(self) -> str:
+        """The wider model as PyMC source, in the form of `Mending.code`."""
+        return takeaways.code_of(self.widener.fit, self.wider_fit())
+
     def symptom(self) -> Symptom | None:
         """Internal."""
         return self.weighed.rival.symptom()
@@ -126,7 +137,8 @@ class Finding:
         >>> report.findings[0].to_dict()["formula"]
         'Reaction ~ Days + (Days | Subject)'
         """
-        return {f.name: plain(getattr(self, f.name)) for f in fields(self) if f.compare}
+        own = {f.name: plain(getattr(self, f.name)) for f in fields(self) if f.compare}
+        return own | {"changes": to_records(self.changes), "model": takeaways.model_record(self.widener.fit)}
 
     def __repr__(self) -> str:
         return f"Finding({self.kind}: {self.description} {self.advice})"
@@ -137,8 +149,10 @@ def finding(one: Weighed, widener: Widener, found: Calibration) -> Finding:
     rival = one.rival
     size = one.size
     written = rival.hierarchy.labels.formula
-    wider = reworded(written, rival.changes())
+    changes = rival.changes()
+    wider = reworded(written, changes)
     formula = wider.whole if wider and wider != written else None
+    new_data = takeaways.about_new_data(widener.fit, one.wider)
     sources = [
         found.outcomes[name] for name in (one.cause.name, *one.cause.seconded_by(found.fit)) if name in found.outcomes
     ]
@@ -149,12 +163,15 @@ def finding(one: Weighed, widener: Widener, found: Calibration) -> Finding:
         p_value=min(outcome.p_value for outcome in sources),
         description=rival.describe(size),
         size=size,
-        advice=rival.advise(size) + (f" As a formula: {formula}" if formula else ""),
+        advice=rival.advise(size) + new_data + (f" As a formula: {formula}" if formula else ""),
         grouping=rival.grouping,
         clusters=list(rival.clusters),
         rows=list(rival.rows),
         gain=float(one.gain),
         formula=formula,
+        changes=takeaways.with_family_of(changes, one.wider or (None if rival.family else widener.fit))
+        if changes
+        else (),
         weighed=one,
         widener=widener,
     )

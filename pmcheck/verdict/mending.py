@@ -12,12 +12,15 @@ from typing import Any
 import pandas as pd
 
 from pmcheck.bayes.fit import Fit, converged_fit
+from pmcheck.changes.change import Change
+from pmcheck.changes.saved import to_records
 from pmcheck.display import progress, text
 from pmcheck.display.files import FORMAT, PathLike, plain, versions
 from pmcheck.display.pages import Page, Section
 from pmcheck.errors import PmcheckError
 from pmcheck.estimation.fitted import RandomSeed, seed_from
 from pmcheck.families.base import require_whole
+from pmcheck.verdict import takeaways
 from pmcheck.verdict.checking import check
 from pmcheck.verdict.extra_covariates import with_covariates
 from pmcheck.verdict.findings import Finding
@@ -45,6 +48,8 @@ class Mending:
         `findings`.
     stopped : str
         Why there is no further step.
+    changes : tuple
+        What turns the user's model into the last one, for `widen`.
 
     Examples
     --------
@@ -59,6 +64,23 @@ class Mending:
     report: Report
     formula: str | None
     stopped: str
+    changes: tuple[Change, ...]
+    first: Fit
+    """Internal: the fit of the user's model."""
+
+    @functools.cached_property
+    def code(self) -> str:
+        """The last model as PyMC source.
+
+        For a formula or a Bambi model it is a script that builds `model` from a DataFrame `data`. For a model that was
+        written by hand, it is the lines to add and to replace.
+        """
+        return takeaways.code_of(self.first, self.report.fit)
+
+    @functools.cached_property
+    def equations(self) -> str:
+        """The last model in symbols, with any centring and its priors, one equation a line."""
+        return takeaways.equations_of(self.report.fit)
 
     def to_model(self) -> Any:
         """The last model, with the user's names, coords, data and priors, ready for ``pm.sample``.
@@ -92,12 +114,14 @@ class Mending:
             "findings": [finding.to_dict() for finding in self.findings],
             "formula": self.formula,
             "stopped": self.stopped,
+            "changes": to_records(self.changes),
+            "model": takeaways.model_record(self.first),
             "report": self.report.to_dict(),
             "versions": versions(),
         }
 
     def to_html(self, path: PathLike | None = None) -> str:
-        """One self-contained page with the steps, the symptom behind each, and the last model.
+        """One self-contained page with the steps, the symptom behind each, and the last model with its source.
 
         Parameters
         ----------
@@ -119,6 +143,7 @@ class Mending:
         sections = [
             Section("Steps", steps, lines[1 : 1 + n_steps]),
             Section("The last model", html.estimates(self.report), self.report.verdict.splitlines()),
+            *self._written_out(),
             Section("Its checks", self.report.table, self.report.remarks()),
         ]
         panels = {"The gain of each step": functools.partial(plots.plot_path, self.steps)} if n_steps else {}
@@ -128,6 +153,12 @@ class Mending:
                 panels[f"The symptom behind step {number}"] = draw
         page = Page([lines[0], *formula, *lines[1 + n_steps :]], html.tone(self.report), sections)
         return page.whole("mending", "Mending the model", panels or plots.panels(self.report), self.report.seed, path)
+
+    def _written_out(self) -> list[Section]:
+        try:
+            return [Section("Its equations", code=self.equations), Section("Its PyMC source", code=self.code)]
+        except PmcheckError as reason:
+            return [Section("Its PyMC source", lines=[str(reason)])]
 
     def _views(self) -> tuple[list[str], pd.DataFrame]:
         lines = [self.stopped]
@@ -206,7 +237,7 @@ def mend(
     Returns
     -------
     Mending
-        With the `steps`, the last `report`, and ``to_model()``.
+        With the `steps`, the last `report`, ``to_model()``, and that model's `code` and `equations`.
 
     Examples
     --------
@@ -222,7 +253,7 @@ def mend(
         fit = converged_fit(model_or_fit, effects)
     if covariates is not None:
         fit = Fit.of(with_covariates(fit, covariates))
-    formula = fit.hierarchy.labels.formula
+    first = fit
     taken: list[Finding] = []
     rows = []
     with progress.progress_bar("Models", max_steps + 1, progressbar) as advance:
@@ -238,8 +269,9 @@ def mend(
                 break
             taken.append(step[0])
             fit = dataclasses.replace(step[1], origin=fit.origin)
-            formula = fit.hierarchy.labels.formula
     steps = pd.DataFrame(rows, columns=["kind", "covariate", "grouping", "loglik", "p_value"], dtype=object)
     steps = steps.astype({"loglik": float, "p_value": float}).rename_axis("step")
     stopped = _why_stopped(report, len(taken), max_steps)
-    return Mending(steps, taken, report, formula.whole if formula else None, stopped)
+    formula = fit.hierarchy.labels.formula
+    changes = takeaways.with_family_of([change for step in taken for change in step.weighed.rival.changes()], fit)
+    return Mending(steps, taken, report, formula.whole if formula else None, stopped, changes, first)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import operator
-import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -12,12 +11,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.raise_op import CheckAndRaise
 
-from pmcheck.errors import DataError
 from pmcheck.graph.copying import Copier
 from pmcheck.graph.rows.constants import columns_of, row_constants
 from pmcheck.graph.rows.matching import Candidate, indexes_in, matches
+from pmcheck.graph.rows.operations import checked
 from pmcheck.graph.variables import Variables
 from pmcheck.inputs.formulas.columns import Factor
 
@@ -28,11 +26,6 @@ def row_data(variables: Variables) -> list[Variable]:
     shape = observed.start.shape
     read = set(ancestors([observed.law]))
     return [v for v in variables.model.data_vars if v in read and v.get_value(borrow=True).shape[: len(shape)] == shape]
-
-
-def _guarded(variable: Variable, condition: Variable, message: str) -> Variable:
-    plain = re.sub(r"[^A-Za-z0-9_ .,`]", "_", message)  # it goes into C source
-    return CheckAndRaise(DataError, plain)(variable, condition)
 
 
 def _unchanged(data: Iterable[Variable]) -> Variable:
@@ -74,7 +67,7 @@ def _guard_constants(variables: Variables, copier: Copier) -> None:
     )
     for constant in row_constants(variables) if sources else ():
         if constant not in indexes and not _is_explained(constant, variables, others):
-            copier.copies[constant] = _guarded(constant, _unchanged(model[name] for name in sources), message)
+            copier.copies[constant] = checked(constant, _unchanged(model[name] for name in sources), message)
 
 
 def guard_data(variables: Variables, copier: Copier) -> None:
@@ -91,9 +84,9 @@ def guard_data(variables: Variables, copier: Copier) -> None:
         if name in apart:
             is_current = _unchanged(model[other] for other in read if other not in apart) | ~_unchanged([data])
             message = f"The rows have changed, but `{name}` has not been set. Give it to pm.set_data as well."
-            graph = _guarded(graph, is_current, message)
+            graph = checked(graph, is_current, message)
         if source.levels and not source.is_grouping:
             message = f"`{name}` holds the position of a level, from 0 to {len(source.levels) - 1}."
-            graph = _guarded(graph, ((data > -0.5) & (data < len(source.levels) - 0.5)).all(), message)
+            graph = checked(graph, ((data > -0.5) & (data < len(source.levels) - 0.5)).all(), message)
         copier.copies[read[name]] = graph
     _guard_constants(variables, copier)

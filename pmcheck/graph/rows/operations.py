@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
+
+from pmcheck.errors import DataError
 
 CELL_STRIDE = 10_000_000
 """More than the levels of any grouping, so that two codes make one key."""
@@ -16,6 +20,12 @@ def named(variable: Variable, name: str) -> Variable:
     """Say what printed source should call a step of the graph."""
     variable.tag.called = name
     return variable
+
+
+def checked(variable: Variable, condition: Variable, message: str, error: type[Exception] = DataError) -> Variable:
+    """The variable, behind a step that raises unless the condition holds."""
+    plain = re.sub(r"[^A-Za-z0-9_ .,`]", "_", message)  # it goes into C source
+    return CheckAndRaise(error, plain)(variable, condition)
 
 
 def _standing_for(variable: Variable, part: Variable, how: str) -> Variable:
@@ -40,13 +50,17 @@ def renumbered(codes: Variable, numbers: np.ndarray) -> Variable:
 
 
 def cluster_sums(values: Any, index: Variable, size: Any) -> Variable:
-    return pt.inc_subtensor(pt.zeros((size,), dtype="float64")[index], values)
+    sums = pt.inc_subtensor(pt.zeros((size,), dtype="float64")[index], values)
+    sums.tag.in_words = "cluster_sum"
+    return sums
 
 
 def cluster_means(values: Any, index: Variable, size: Any, weights: Variable | None = None) -> Variable:
     """Zero for a cluster without rows."""
     sums = cluster_sums(values if weights is None else values * weights, index, size)
-    return sums / pt.maximum(cluster_sums(1.0 if weights is None else weights, index, size), 1)
+    means = sums / pt.maximum(cluster_sums(1.0 if weights is None else weights, index, size), 1)
+    means.tag.in_words = "cluster_mean" if weights is None else "at_first_visit"
+    return means
 
 
 def at_first_time(time: Variable, index: Variable, size: Any) -> Variable:

@@ -40,6 +40,10 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 _RELABELLING = ("factor", "as.factor", "C", "ordered", "relevel", "I")
 
 
+class UnseenLevel(DataError):
+    """A numeric column that the formula takes for a factor has a new value."""
+
+
 class TableColumns:
     """`data` is a `RowData`, which makes the `pm.Data` for a column of the table when it is first read."""
 
@@ -56,11 +60,23 @@ class TableColumns:
 
     def _key(self, node: Syntax) -> Candidate:
         """Numbers that tell the levels of a factor apart."""
+        whole = node
         while node.is_call(*_RELABELLING) or node.kind == "brackets":
             node = node.args[0]
         if node.kind == "name" and self.columns.series(node.head).dtype.kind not in "iuf":
             return self._codes(node.head)
-        return self._numeric(node)
+        numbers = self._numeric(node)
+        levels = np.unique(numbers.values)
+        if not self._is_factor(whole) or whole.is_call("I"):
+            return numbers
+        message = f"`{node.text}` has a level in a new row for which the model has no coefficient."
+        return numbers.mapped(
+            numbers.values,
+            lambda x: operations.checked(x, pt.eq(x[:, None], levels).any(axis=1).all(), message, UnseenLevel),
+        )
+
+    def _is_factor(self, node: Syntax) -> bool:
+        return node in self.table.parsed.variables() and isinstance(self._value(node), Factor)
 
     def _grouping(self, group: Term) -> Candidate:
         parts = []

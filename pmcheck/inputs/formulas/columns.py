@@ -73,6 +73,14 @@ class Columns:
     def __len__(self) -> int:
         return len(self.kept)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._series
+
+    @property
+    def n_given(self) -> int:
+        """The rows of the table, complete or not."""
+        return len(self._index)
+
     @property
     def index(self) -> pd.Index:
         """The table's own labels for the rows that were kept."""

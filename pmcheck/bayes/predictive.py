@@ -1,0 +1,81 @@
+"""The draws of the parameters and the effects that predictions average over."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pmcheck import parallel
+from pmcheck.bayes.draws import draw_all_latents, draw_effects, normal_draws, spread_out
+from pmcheck.bayes.samples import fit_with_posterior
+from pmcheck.bayes.sampling import FINE_NODES
+from pmcheck.conclusions.predictions import Draws, Predictions
+from pmcheck.display import progress
+from pmcheck.errors import DataError
+from pmcheck.estimation.fitted import Fitted
+from pmcheck.families.base import require_between
+from pmcheck.integration.likelihood import MarginalLikelihood
+
+DRAWS = 4000
+"""For an interval. Its ends then have a Monte Carlo error of about 1% of its width."""
+FEWEST_DRAWS = 600
+ROWS_TIMES_DRAWS = 3e7
+"""A large model gets fewer draws."""
+THETAS = 1000
+FEWEST_THETAS = 60
+WORK = 3e8
+"""The row densities that may be spent on different θ."""
+FAR = 1e-4
+"""The normal approximation is poor beside a variance near zero, and would draw absurdly large ones. So a θ is dropped
+if a likelihood-ratio test rejects it at this level."""
+
+
+def _latents(likelihood: MarginalLikelihood, theta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    hierarchy = likelihood.hierarchy
+    if hierarchy.clusters.structure != "clustered":
+        return np.array([draw_all_latents(likelihood, theta, rng) for _ in progress.ticking(range(n))])
+    z = np.zeros((n, hierarchy.n_latents + 1))
+    z[:, hierarchy.clusters.latent_of] = draw_effects(likelihood, theta, rng, n)
+    return z[:, :-1]
+
+
+def _at_estimate(fit: Fitted, likelihood: MarginalLikelihood, n: int, rng: np.random.Generator) -> Draws:
+    """Moved to have their exact mean, so that a linear model's prediction has no Monte Carlo error."""
+    latents = _latents(likelihood, fit.theta, n, rng)
+    if likelihood.hierarchy.clusters.structure == "clustered":
+        latents += likelihood.predicted_latents(fit.theta) - latents.mean(axis=0)
+    elif likelihood.posterior_latents and not fit.integrator.family:
+        latents += likelihood.posterior_latents(fit.theta, np.zeros(latents.shape[1] + 1)) - latents.mean(axis=0)
+    return Draws(fit.theta, latents)
+
+
+def _plausible(fit: Fitted, n: int, rng: np.random.Generator) -> np.ndarray:
+    noise = rng.standard_normal((n // 2, fit.n_params))
+    thetas = normal_draws(fit, np.vstack([noise, -noise]))
+    objective = fit.estimate.objective.afresh()
+    values = np.array([objective.value(theta) for theta in progress.ticking(thetas)])
+    kept = values > objective.value(fit.theta) - special.chdtri(fit.n_params, FAR) / 2
+    return thetas[kept] if kept.any() else fit.theta[None]
+
+
+def predict(fit: Fitted, data: Any, kind: str, level: float, idata: Any, seed: int) -> Any:
+    if kind not in ("mean", "response"):
+        raise DataError(f'kind must be "mean" or "response", not {kind!r}.')
+    require_between(level, "level", 0, 1)
+    hierarchy = fit.hierarchy
+    predictions = Predictions(fit, data)
+    rng = np.random.default_rng(seed)
+    size = max(len(predictions.rows.index), hierarchy.n_latents, len(hierarchy.design) / 4)
+    n_draws = int(np.clip(ROWS_TIMES_DRAWS / size, FEWEST_DRAWS, DRAWS))
+    n_thetas = int(np.clip(WORK / fit.work, FEWEST_THETAS, min(THETAS, n_draws)))
+    with parallel.one_thread(), np.errstate(all="ignore"):
+        thetas = _plausible(fit, n_thetas, rng) if idata is None else fit_with_posterior(fit, idata)[1]
+        thetas = spread_out(thetas, n_thetas)
+        likelihood = fit.likelihood.afresh()
+        likelihood = likelihood.by(likelihood.rule.at_least(FINE_NODES.get(hierarchy.n_slots, 0)))
+        each = -(-n_draws // len(thetas))
+        spread = [Draws(theta, _latents(likelihood, theta, each, rng)) for theta in progress.ticking(thetas)]
+        centre = spread if idata is not None else [_at_estimate(fit, likelihood, n_draws // 4, rng)]
+        return predictions.table(centre, spread, kind == "response", level, seed)

@@ -1,0 +1,1 @@
+"""What a fit says about the user's own question: predictions."""
