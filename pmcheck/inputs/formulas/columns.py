@@ -73,6 +73,14 @@ class Columns:
     def __len__(self) -> int:
         return len(self.kept)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._series
+
+    @property
+    def n_given(self) -> int:
+        """The rows of the table, complete or not."""
+        return len(self._index)
+
     @property
     def index(self) -> pd.Index:
         """The table's own labels for the rows that were kept."""
@@ -85,6 +93,10 @@ class Columns:
         words = f"row {position + 1}" + ("" if str(index) == str(position) else f" (index {index})")
         others = int(bad.sum()) - 1
         return words + (f" and {others:,} more" if others else "")
+
+    def series(self, name: str) -> pd.Series:
+        """A column as the table holds it, under the table's own spelling of its name."""
+        return self._series[name]
 
     def labels(self, name: str) -> Factor:
         """A column as categories, whatever it holds."""
