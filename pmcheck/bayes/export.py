@@ -13,11 +13,11 @@ from pytensor.graph.traversal import ancestors
 
 from pmcheck.bayes.draws import draw_all_latents
 from pmcheck.bayes.family_graph import NAMES, SHAPE, family_draws, family_latents, replaced_effects
+from pmcheck.editing.rebuild import handed_out
 from pmcheck.errors import ConvergenceError, DataError
 from pmcheck.estimation.climbing import ascend
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.objective import Objective
-from pmcheck.graph.rebuild import handed_out
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.inputs.formulas.specification import attach, specification_of
 from pmcheck.kernels.expr import evaluate

@@ -12,12 +12,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pmcheck.editing.rebuild import to_tensors
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import Law, etas, latents
 from pmcheck.families.fixed import Tabulated
 from pmcheck.families.mixture import MixtureLaw
 from pmcheck.families.smooth import DensityLaw
-from pmcheck.graph.rebuild import to_tensors
 from pmcheck.hierarchy.normal_form import Effect, Hierarchy
 from pmcheck.integration.effects_law import EffectsFamily
 from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI

@@ -17,9 +17,9 @@ from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span
 from pmcheck.changes.change import Change, regressors
 from pmcheck.changes.terms import AddSpline, AddTerms
 from pmcheck.checks.base import Lead, Test
+from pmcheck.editing.rows.operations import spline_weights
 from pmcheck.errors import Irrelevant
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.rows.operations import spline_weights
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Span
 from pmcheck.hierarchy.normal_form import Hierarchy

@@ -10,9 +10,9 @@ import numpy as np
 from pmcheck.causes.cause import Truth
 from pmcheck.changes import faults
 from pmcheck.checks.base import informed_slots, require_clusters
+from pmcheck.editing.editor import editable, edited
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.editor import editable, edited
 from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.covariates import Covariate, cluster_means, covariate_named, varies
 from pmcheck.hierarchy.mean import loadings

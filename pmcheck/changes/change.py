@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmcheck.graph.editor import Editor
+from pmcheck.editing.editor import Editor
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.inputs.formulas.specification import FormulaText
 

@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 
 from pmcheck.changes.change import Change, Regressor
 from pmcheck.changes.terms import times_column
+from pmcheck.editing.editor import Editor, Grouping
+from pmcheck.editing.rows import operations
+from pmcheck.editing.rows.data import evaluated
 from pmcheck.errors import NotApplicable
-from pmcheck.graph.editor import Editor, Grouping
-from pmcheck.graph.rows import operations
-from pmcheck.graph.rows.data import evaluated
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.columns import Factor
 from pmcheck.inputs.formulas.specification import FormulaText

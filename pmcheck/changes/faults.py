@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmcheck.changes.scales import move_cutpoints
-from pmcheck.graph.editor import Editor
+from pmcheck.editing.editor import Editor
 
 Edit = Callable[[Editor], None]
 

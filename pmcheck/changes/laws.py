@@ -10,8 +10,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmcheck.changes.change import Change
+from pmcheck.editing.editor import Editor
 from pmcheck.errors import NotApplicable
-from pmcheck.graph.editor import Editor
 from pmcheck.graph.variables import kind_of
 from pmcheck.inputs import laws
 from pmcheck.inputs.formulas.likelihoods import TRUNCATED

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 
 from pmcheck.changes.change import Change, Regressor, linear
 from pmcheck.changes.terms import without_offset
+from pmcheck.editing.editor import Editor
 from pmcheck.errors import NotApplicable
-from pmcheck.graph.editor import Editor
 from pmcheck.inputs.formulas.likelihoods import cumulative_link, ordinal_law
 from pmcheck.inputs.formulas.specification import FormulaText
 

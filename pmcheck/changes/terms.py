@@ -12,9 +12,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmcheck.changes.change import Change, Regressor
+from pmcheck.editing.editor import Editor
+from pmcheck.editing.rows import operations
 from pmcheck.errors import NotApplicable
-from pmcheck.graph.editor import Editor
-from pmcheck.graph.rows import operations
 from pmcheck.hierarchy.mean import additive_offset, offset_of
 from pmcheck.inputs.formulas.specification import DataSource, FormulaText
 

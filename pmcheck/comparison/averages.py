@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from pmcheck.causes.cause import Rival
+from pmcheck.conclusions.contrasts import Weights
 from pmcheck.display import progress
 from pmcheck.errors import UnsupportedModelError
-from pmcheck.estimation.contrasts import Weights
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import groupings
 from pmcheck.hierarchy.mean import fixed_effects, offset_of

@@ -18,9 +18,9 @@ from pmcheck.calibration.run import calibrate
 from pmcheck.checks.gradient import Gradient
 from pmcheck.comparison.loo import rank, sampling_options
 from pmcheck.comparison.result import Comparison
+from pmcheck.conclusions.contrasts import Weights, estimated, read_contrasts
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, DataError, PmcheckError, UnsupportedModelError
-from pmcheck.estimation.contrasts import Weights, estimated, read_contrasts
 from pmcheck.estimation.estimate import with_enough_nodes
 from pmcheck.estimation.families.levels import LevelSearch
 from pmcheck.estimation.families.search import Search

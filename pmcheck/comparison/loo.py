@@ -15,9 +15,9 @@ from pmcheck.bayes.draws import spread_out
 from pmcheck.bayes.labelled import dataset, inference_data
 from pmcheck.bayes.sampling import Sampled, require_sizes, sample_fit
 from pmcheck.comparison.averages import average_draws
+from pmcheck.conclusions.contrasts import Weights
 from pmcheck.display import progress
 from pmcheck.errors import DataError, PmcheckError, UnsupportedModelError
-from pmcheck.estimation.contrasts import Weights
 from pmcheck.estimation.fitted import Fitted
 
 SAMPLING: dict[str, Any] = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": None}

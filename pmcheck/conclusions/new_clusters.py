@@ -9,10 +9,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import special
 
+from pmcheck.editing.rows.matching import indexes_in
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.evaluate.program import Program
-from pmcheck.graph.rows.matching import indexes_in
 from pmcheck.graph.variables import Random, Variables
 from pmcheck.hierarchy.normal_form import Effect, Hierarchy
 from pmcheck.limits import MAX_ROWS

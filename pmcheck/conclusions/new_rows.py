@@ -13,9 +13,9 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pmcheck.editing.rows.constants import row_constants
+from pmcheck.editing.rows.guards import row_data
 from pmcheck.errors import DataError, UnsupportedModelError
-from pmcheck.graph.rows.constants import row_constants
-from pmcheck.graph.rows.guards import row_data
 from pmcheck.graph.variables import Variables
 from pmcheck.inputs.formulas.columns import Columns
 from pmcheck.inputs.formulas.specification import DataSource

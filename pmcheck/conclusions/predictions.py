@@ -16,12 +16,12 @@ from pytensor.graph.basic import Variable
 from pmcheck.conclusions.new_clusters import Latents, levels_needed
 from pmcheck.conclusions.new_rows import NewRows, new_rows
 from pmcheck.display import progress
+from pmcheck.editing.rebuild import following_data
 from pmcheck.errors import DataError, PmcheckError, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.evaluate.program import Program
 from pmcheck.graph.read.anatomy import mean_of
 from pmcheck.graph.read.layout import FlatVariables
-from pmcheck.graph.rebuild import following_data
 from pmcheck.graph.variables import Variables
 from pmcheck.inputs.laws import OWN_PREFIX
 from pmcheck.inputs.serial_laws import TRANSITIONS, Transition, previous_rows

@@ -16,9 +16,9 @@ from pmcheck.calibration.bootstrap import count_replicates
 from pmcheck.calibration.run import COLUMNS, Calibration, calibrate
 from pmcheck.causes.table import choose_checks
 from pmcheck.checks.base import Check
+from pmcheck.conclusions.contrasts import Weights, read_contrasts
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceWarning
-from pmcheck.estimation.contrasts import Weights, read_contrasts
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.fitting import as_checked
 from pmcheck.verdict import rivals, words

@@ -17,8 +17,8 @@ import pandas as pd
 from pmcheck import policy
 from pmcheck.causes.cause import Rival
 from pmcheck.comparison.averages import Regression, own_columns, projected_means, tail_left_out
+from pmcheck.conclusions.contrasts import Weights, estimated
 from pmcheck.errors import PmcheckError
-from pmcheck.estimation.contrasts import Weights, estimated
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import fixed_effects
 

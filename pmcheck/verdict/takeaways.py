@@ -10,10 +10,10 @@ import numpy as np
 
 from pmcheck.changes.change import Change
 from pmcheck.changes.effects import ChangeFamily
+from pmcheck.editing.source.listing import Listing
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import Family
-from pmcheck.graph.source.listing import Listing
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.specification import specification_of
 from pmcheck.integration.effects_law import changed_slots

@@ -19,14 +19,14 @@ from pmcheck.changes.effects import ChangeFamily
 from pmcheck.changes.saved import from_record
 from pmcheck.display import progress
 from pmcheck.display.files import FORMAT
+from pmcheck.editing.editor import editable
+from pmcheck.editing.rebuild import handed_out
 from pmcheck.errors import DataError, NotApplicable, UnsupportedModelError
 from pmcheck.estimation.climbing import ascend
 from pmcheck.estimation.diagnosis import Estimate
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import fit_hierarchy, with_family
-from pmcheck.graph.editor import editable
 from pmcheck.graph.read.model import read_model
-from pmcheck.graph.rebuild import handed_out
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.models import resolve_model
 from pmcheck.integration.choose import choose_integrator

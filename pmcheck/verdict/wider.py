@@ -13,6 +13,8 @@ from pmcheck import policy
 from pmcheck.causes.cause import Cause, Rival
 from pmcheck.changes.change import Change, reworded
 from pmcheck.changes.laws import NO_SUCH_MODEL
+from pmcheck.editing.editor import Editor, editable, edited
+from pmcheck.editing.rows.data import Original
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.climbing import ascend, climb
 from pmcheck.estimation.diagnosis import Estimate
@@ -21,9 +23,7 @@ from pmcheck.estimation.families import degenerate
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import with_family
 from pmcheck.estimation.objective import Objective
-from pmcheck.graph.editor import Editor, editable, edited
 from pmcheck.graph.read.model import read_model
-from pmcheck.graph.rows.data import Original
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.choose import choose_integrator, with_same_family
 from pmcheck.integration.integrator import Integrator

@@ -13,9 +13,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pmcheck.editing.rows import operations
+from pmcheck.editing.rows.matching import MAX_WIDTH, Candidate
 from pmcheck.errors import DataError, NotApplicable
-from pmcheck.graph.rows import operations
-from pmcheck.graph.rows.matching import MAX_WIDTH, Candidate
 from pmcheck.inputs.formulas.columns import Factor
 from pmcheck.inputs.formulas.design import polynomial_trends
 from pmcheck.inputs.formulas.expressions import evaluate, evaluate_labels, evaluate_numbers

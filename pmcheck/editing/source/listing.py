@@ -17,13 +17,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
+from pmcheck.editing.rebuild import following_data
+from pmcheck.editing.rows.matching import indexes_in, matches
+from pmcheck.editing.rows.table import TableColumns
+from pmcheck.editing.source import columns
+from pmcheck.editing.source.expressions import ATOM, Expressions, Text, Unwritable, bare, level_of, operation
+from pmcheck.editing.source.laws import LawCall, law_call
 from pmcheck.errors import UnsupportedModelError
-from pmcheck.graph.rebuild import following_data
-from pmcheck.graph.rows.matching import indexes_in, matches
-from pmcheck.graph.rows.table import TableColumns
-from pmcheck.graph.source import columns
-from pmcheck.graph.source.expressions import ATOM, Expressions, Text, Unwritable, bare, level_of, operation
-from pmcheck.graph.source.laws import LawCall, law_call
 from pmcheck.graph.variables import Random, Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.columns import Factor

@@ -13,12 +13,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmcheck.compat import OptionalStarts
+from pmcheck.editing.copying import Copier, copy_data, copy_prior, finish_copy
+from pmcheck.editing.rows.constants import replace_constants
+from pmcheck.editing.rows.data import Original, RowData
+from pmcheck.editing.rows.guards import guard_data
 from pmcheck.errors import DataError
-from pmcheck.graph.copying import Copier, copy_data, copy_prior, finish_copy
 from pmcheck.graph.read.effects import standardised
-from pmcheck.graph.rows.constants import replace_constants
-from pmcheck.graph.rows.data import Original, RowData
-from pmcheck.graph.rows.guards import guard_data
 from pmcheck.graph.variables import Variables, builds_graphs
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.specification import CENTRED, attach, data_checksum

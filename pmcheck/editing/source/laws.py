@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmcheck.graph.source.expressions import Unwritable, bare, joined, level_of, operation
+from pmcheck.editing.source.expressions import Unwritable, bare, joined, level_of, operation
 from pmcheck.graph.variables import arguments_of, kind_of
 from pmcheck.inputs.laws import OWN_PREFIX
 from pmcheck.inputs.row_laws import name_and_parameters

@@ -12,10 +12,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmcheck.graph.copying import Copier
-from pmcheck.graph.rows.constants import columns_of, row_constants
-from pmcheck.graph.rows.matching import Candidate, indexes_in, matches
-from pmcheck.graph.rows.operations import checked
+from pmcheck.editing.copying import Copier
+from pmcheck.editing.rows.constants import columns_of, row_constants
+from pmcheck.editing.rows.matching import Candidate, indexes_in, matches
+from pmcheck.editing.rows.operations import checked
 from pmcheck.graph.variables import Variables
 from pmcheck.inputs.formulas.columns import Factor
 

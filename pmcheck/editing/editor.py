@@ -16,12 +16,12 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pmcheck.editing.copying import Copier, copy_data, copy_prior, finish_copy
+from pmcheck.editing.rebuild import require_same_data
+from pmcheck.editing.rows import operations
+from pmcheck.editing.rows.data import Original, RowData, evaluated
 from pmcheck.errors import DataError, NotApplicable
-from pmcheck.graph.copying import Copier, copy_data, copy_prior, finish_copy
 from pmcheck.graph.read.anatomy import base_law, mean_of
-from pmcheck.graph.rebuild import require_same_data
-from pmcheck.graph.rows import operations
-from pmcheck.graph.rows.data import Original, RowData, evaluated
 from pmcheck.graph.variables import Random, Variables, arguments_of, builds_graphs
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.groupings import view_named

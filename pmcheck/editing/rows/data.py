@@ -12,12 +12,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pmcheck.editing.copying import Copier
+from pmcheck.editing.rows import operations
+from pmcheck.editing.rows.matching import Candidate, agree, graph_candidates, matches
+from pmcheck.editing.rows.table import TableColumns, weighted_sum
 from pmcheck.errors import NotApplicable
-from pmcheck.graph.copying import Copier
 from pmcheck.graph.evaluate.program import Program
-from pmcheck.graph.rows import operations
-from pmcheck.graph.rows.matching import Candidate, agree, graph_candidates, matches
-from pmcheck.graph.rows.table import TableColumns, weighted_sum
 from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.columns import Factor

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pmcheck.graph.rows.data import RowData
-from pmcheck.graph.rows.matching import Candidate, indexes_in, matches
+from pmcheck.editing.rows.data import RowData
+from pmcheck.editing.rows.matching import Candidate, indexes_in, matches
 from pmcheck.graph.variables import Variables, arguments_of
 
 
