@@ -9,7 +9,7 @@ export OMP_NUM_THREADS ?= 1
 # Python compiles the few modules that are used, once, and pip does not compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo environment test test-processes lint docs notebooks bench studies
+.PHONY: demo environment test test-processes test-exhaustive lint docs notebooks bench studies
 
 demo: $(DEMO)/.installed
 	@mkdir -p output
@@ -19,10 +19,13 @@ demo: $(DEMO)/.installed
 environment: $(TEST)/.installed
 
 test: $(TEST)/.installed
-	$(PYTEST) -m "not processes" $(ARGS)
+	$(PYTEST) -m "not processes and not exhaustive" $(ARGS)
 
 test-processes: $(TEST)/.installed
 	$(PYTEST) -m processes $(ARGS)
+
+test-exhaustive: $(TEST)/.installed
+	$(PYTEST) --dist load -m exhaustive $(ARGS)
 
 lint: $(TEST)/.installed
 	$(TEST)/bin/ruff check .

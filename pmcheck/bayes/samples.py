@@ -209,7 +209,7 @@ def marginal_log_likelihood(
     Returns
     -------
     InferenceData or DataTree
-        The posterior, its sample statistics and the model's data, with a `log_likelihood` group over the dimension `cluster`.
+        The posterior, its sample statistics and the model's data, with a `log_likelihood` for each `cluster`.
 
     Raises
     ------

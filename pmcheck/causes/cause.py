@@ -47,7 +47,7 @@ class Rival:
     family: str | None = None
     """Its name, if another family is the change."""
     starts: Sequence[float] = ()
-    """For each bounded parameter that the changes add, where its search starts, unconstrained. The others start at 0."""
+    """Where the search starts for each bounded parameter that the changes add, unconstrained. Others start at 0."""
     depends_on_responses = False
     """Whether the changes would differ for other responses on the same design."""
     added_columns: np.ndarray | None = None

@@ -39,7 +39,7 @@ class Addition:
     def beyond(self, span: Span) -> Addition:
         """Only the columns that the model does not have."""
         new = span.new(self.columns)
-        labels, terms = (list(itertools.compress(each, new)) for each in (self.labels, self.terms))
+        labels, terms = list(itertools.compress(self.labels, new)), list(itertools.compress(self.terms, new))
         return Addition(self.covariate, self.name, labels, self.columns[:, new], terms)
 
 

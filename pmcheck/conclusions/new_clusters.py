@@ -92,9 +92,10 @@ class Latents:
         assert self.family is not None
         by_level = np.moveaxis(places, level_axis(effect), 0).reshape(places.shape[level_axis(effect)], -1)
         latent_of = self.family.grouped.clusters.latent_of
+        assert latent_of is not None
         for dimension, slot in enumerate(self.family.slots):
             if slot in effect.slots:
-                column = by_level[:, np.argwhere(by_level == latent_of[:, slot].max())[0, 1]]
+                column = by_level[:, int(np.argwhere(by_level == latent_of[:, slot].max())[0, 1])]
                 self.changed[dimension] = [np.flatnonzero(column >= first), column[column >= first] - first]
 
     def fresh(self, theta: np.ndarray, n: int, rng: np.random.Generator, evenly: bool = False) -> np.ndarray:

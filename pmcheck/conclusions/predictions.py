@@ -94,8 +94,8 @@ class Predictions:
         self.observed = variables.observed[0]
         self.layout = FlatVariables(variables, [effect.name for effect in hierarchy.effects])
         shape = self.observed.start.shape
-        labels = hierarchy.labels.rows
-        fitted = NewRows({}, shape, labels if len(labels) == len(fit.responses) else pd.RangeIndex(len(fit.responses)))
+        labels, n_rows = hierarchy.labels.rows, len(fit.responses)
+        fitted = NewRows({}, shape, labels if labels is not None and len(labels) == n_rows else pd.RangeIndex(n_rows))
         self.rows = fitted if data is None else new_rows(variables, data)
         self.needed = {} if data is None else levels_needed(variables, hierarchy, self.rows.values)
         self.latents = Latents(fit, self.needed, self.rows.shape)
@@ -127,9 +127,9 @@ class Predictions:
         observed, rows = self.observed, self.rows
         transition = TRANSITIONS.get(observed.kind.removeprefix(OWN_PREFIX))
         if transition and rows.values:
-            programs = (self._program(observed.arguments, own) for own in (None, rows))
+            old, new = (self._program(observed.arguments, own) for own in (None, rows))
             zeros = np.zeros(self.fit.hierarchy.n_latents), np.zeros(self.latents.n_fresh)
-            history = _History.of(transition, *programs, self._inputs(self.fit.theta, *zeros), self.fit.responses)
+            history = _History.of(transition, old, new, self._inputs(self.fit.theta, *zeros), self.fit.responses)
             return functools.partial(history.rows, noisy)
         law = self._resized(observed.law, rows.shape) if rows.values else observed.law
         if (output := law if noisy else mean_of(law)) is None:
@@ -161,10 +161,10 @@ class Predictions:
         except PmcheckError:
             raise
         except (IndexError, KeyError, TypeError, ValueError, AssertionError, NotImplementedError) as error:
+            reason = str(error).partition("\n")[0] or "a shape differs"
             raise DataError(
-                f"The model cannot be run for these rows ({str(error).splitlines()[0] if str(error) else 'a shape differs'}). "
-                "Only random effects can take further levels, and then each pm.Data with a value for each cluster needs "
-                "one for the new clusters too."
+                f"The model cannot be run for these rows ({reason}). Only random effects can take further levels, and "
+                "then each pm.Data with a value for each cluster needs one for the new clusters too."
             ) from error
         lower, upper = np.hstack(ends)
         found = pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, self.rows.index, dtype=float)

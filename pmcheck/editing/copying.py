@@ -16,6 +16,14 @@ from pytensor.graph.traversal import ancestors, toposort
 from pmcheck.graph.variables import Random, Variables, is_labelled
 
 
+def _reached(changes: Mapping[Variable, Variable], graphs: list[Variable]) -> set[Variable]:
+    reached = set(changes)
+    for node in toposort(graphs, blockers=changes):
+        if not reached.isdisjoint(node.inputs):
+            reached.update(node.outputs)
+    return reached
+
+
 class Copier:
     """Copies graphs into the model that is open. No data container or random state is shared with the original.
 
@@ -54,14 +62,18 @@ class Copier:
             vars(new.tag).update(vars(old.tag))
         return outputs
 
+    def changed(self, changes: Mapping[Variable, Variable]) -> Copier:
+        """A copier with further changes. It shares those copies made so far that the changes do not reach."""
+        reached = _reached(changes, list(self.copies))
+        return Copier(self.source, {v: copy for v, copy in self.copies.items() if v not in reached} | dict(changes))
+
     def with_changes(self, changes: Mapping[Variable, Variable], graph: Variable) -> Copier:
-        """A copier for `graph` with further changes. Whatever they do not reach has one copy, shared with this one."""
-        reached = set(changes)
-        for node in toposort([graph], blockers=changes):
-            if not reached.isdisjoint(node.inputs):
-                reached.update(node.outputs)
-        shared = [v for v in ancestors([graph], blockers=changes) if v not in reached and v is not graph]
-        return Copier(self.source, {v: self(v) for v in shared} | dict(changes))
+        """The same, once this one has copied every part of `graph` that the changes do not reach."""
+        reached = _reached(changes, [graph])
+        for variable in ancestors([graph], blockers=changes):
+            if variable not in reached and variable is not graph:
+                self(variable)
+        return self.changed(changes)
 
     def __call__(self, graph: Variable) -> Variable:
         stack = [graph]

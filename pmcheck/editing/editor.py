@@ -132,9 +132,10 @@ class Editor:
         """One of the model's own, with all the levels of the user's effect if that reaches every row."""
         view = self.view(name)
         levels = Factor(view.in_users_order(view.cluster), view.clusters.labels)
-        for slot in view.own_slots if view.clusters.latent_of is not None else ():
+        latent_of = view.clusters.latent_of
+        for slot in view.own_slots:
             effect = _effect_in(view, slot)
-            if not effect.smooth and (view.clusters.latent_of[:, slot] >= 0).all():
+            if latent_of is not None and not effect.smooth and (latent_of[:, slot] >= 0).all():
                 own = Factor(effect.level[_elements(view, slot)], effect.level_labels)
                 if len(np.unique(own.codes)) == view.n_clusters:
                     levels = own
@@ -159,7 +160,7 @@ class Editor:
         if grouping.name not in self._dims:
             coords, labels = pm.modelcontext(None).coords, grouping.levels.levels
             dims = [dim for v in self._variables.free if v.name in self.hierarchy.effect_names for dim in v.dims]
-            own = [dim for dim in (grouping.name, *dims) if list(map(str, coords.get(dim) or ())) == labels]
+            own = [dim for dim in (grouping.name, *dims) if dim and list(map(str, coords.get(dim) or ())) == labels]
             is_known = view_named(self.hierarchy, grouping.name) is not None
             wanted = f"{grouping.name}_cluster" if is_known else grouping.name
             self._dims[grouping.name] = own[0] if own and is_known else self.dim(wanted, labels)
@@ -352,8 +353,7 @@ def edited(
         editor = Editor(original, hierarchy, priors, given or {})
         try:
             edit(editor)
-            roots = {old: new for old, new in priors.copies.items() if old.owner is None} | editor.changes
-            finish_copy(variables, hierarchy.y, Copier(variables.model, roots), editor.changes_in_law)
+            finish_copy(variables, hierarchy.y, priors.changed(editor.changes), editor.changes_in_law)
         except (DataError, NotApplicable):
             raise
         except (TypeError, ValueError) as error:  # pytensor refuses a graph whose shapes do not allow the change

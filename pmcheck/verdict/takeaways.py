@@ -63,7 +63,7 @@ def _listing(fit: Fitted, symbols: bool = False) -> Listing:
 
 def _family_name(fit: Fitted) -> str | None:
     family = fit.integrator.family
-    return family and named_family(family.asked, family.effect_names, fit.hierarchy).name
+    return named_family(family.asked, family.effect_names, fit.hierarchy).name if family else None
 
 
 def code_of(first: Fitted, last: Fitted) -> str:

@@ -170,11 +170,8 @@ def widen(model: Any, changes: Any, *, covariates: Any = None) -> Any:
     request = _request(changes)
     source, unsimulable = resolve_model(model)
     steps = request.changes
-    if known := exported_fit(source):
-        source, steps = (
-            known.source,
-            [ChangeFamily(known.re_family, tuple(known.integrator.family.effect_names)), *steps],
-        )
+    if (known := exported_fit(source)) and (family := known.integrator.family):
+        source, steps = known.source, [ChangeFamily(known.re_family, tuple(family.effect_names)), *steps]
     effects = request.model.get("effects") if request.model else None
     is_known = isinstance(effects, list) and all(
         isinstance(name, str) and name in source.named_vars for name in effects

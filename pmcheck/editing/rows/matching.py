@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -123,6 +124,10 @@ def _columns(values: np.ndarray, build: Callable[[Any], Variable], ndim: int) ->
             yield values[..., k], lambda data, k=k: build(data)[..., k]
 
 
+def _indexed(variable: Variable, index: Candidate, data: Any) -> Variable:
+    return data.copy(variable)[index.build(data)]
+
+
 def graph_candidates(variables: Variables, n_levels: Sequence[int], only_data: bool) -> list[Candidate]:
     """What the user's graph holds for each row, or for each cluster of a grouping with one of `n_levels` levels."""
     shape = variables.observed[0].start.shape
@@ -153,12 +158,7 @@ def graph_candidates(variables: Variables, n_levels: Sequence[int], only_data: b
             ):
                 follows_data = graphs[variable] or index.follows_data
                 by_row = values[index.values.reshape(shape)]
-                add(
-                    by_row,
-                    lambda data, v=variable, i=index: data.copy(v)[i.build(data)],
-                    follows_data,
-                    variable in indexes,
-                )  # type: ignore[misc]
+                add(by_row, functools.partial(_indexed, variable, index), follows_data, variable in indexes)
     for along in () if only_data else np.indices(shape):  # effects that broadcast have no index
-        add(along, lambda data, along=along: pt.constant(along), False, True)  # type: ignore[misc]
+        add(np.asarray(along), lambda data, along=along: pt.constant(along), False, True)  # type: ignore[misc]
     return found

@@ -129,7 +129,7 @@ class TableColumns:
 
     def _basis(self, node: Syntax, data: Any) -> Variable:
         """The columns of `poly`, `ns` or `bs`."""
-        columns = np.reshape(self._value(node), (len(self.columns), -1))
+        columns = np.asarray(self._value(node)).reshape((len(self.columns), -1))
         x = evaluate_numbers(node.args[0], self.columns)
         options = {arg.head: arg.args[0] for arg in node.args if arg.kind == "keyword"}
         options |= dict(zip(["df", "degree"], (arg for arg in node.args[1:] if arg.kind != "keyword"), strict=False))
@@ -155,7 +155,7 @@ class TableColumns:
         """Every column that a variable can put into a design."""
         value = self._value(node)
         if node.is_call("poly", "ns", "bs"):
-            columns = np.reshape(value, (len(self.columns), -1)).T
+            columns = np.asarray(value).reshape((len(self.columns), -1)).T
             whole = functools.partial(self._basis, node)
             return [Candidate(x, lambda data, k=k: data.once(node, whole)[:, k]) for k, x in enumerate(columns)]  # type: ignore[misc]
         if not isinstance(value, Factor) and value.ndim == 1:
@@ -221,7 +221,7 @@ class TableColumns:
     def design(self) -> list[Candidate]:
         """Every column that the formula's model may hold."""
         predictors = [p for side in self.sides for p in (side.fixed, *(term.predictor for term in side.random))]
-        found = []
+        found: list[Candidate] = []
         for term in dict.fromkeys(term for predictor in predictors for term in predictor.terms):
             codings = [self._coded(node) for node in term]
             if math.prod(map(len, codings)) <= 10 * MAX_WIDTH:

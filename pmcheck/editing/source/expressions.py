@@ -82,7 +82,8 @@ class Expressions:
     def number(self, value: Any, digits: int | None = None) -> Text:
         value = np.asarray(value)
         if value.ndim:
-            inner = f"[{', '.join(self.number(item, digits).text.removeprefix('np.array(').removesuffix(')') for item in value)}]"
+            items = (self.number(item, digits).text.removeprefix("np.array(").removesuffix(")") for item in value)
+            inner = f"[{', '.join(items)}]"
             return Text(inner if self.symbols else f"np.array({inner})")
         if not np.isfinite(value):
             return Text(f"{'-' * int(value < 0)}np.inf", SIGN)
@@ -183,9 +184,9 @@ class Expressions:
 
     def _shuffled(self, variable: Variable) -> Text:
         (inner,), order = variable.owner.inputs, list(variable.owner.op.new_order)
-        if order == [0] and operation(inner) == "Dot" and operation(right := inner.owner.inputs[1]) == "DimShuffle":
-            if list(right.owner.op.new_order) == [0, "x"]:
-                return self._product(inner.owner.inputs[0], right.owner.inputs[0])
+        right = inner.owner.inputs[1] if order == [0] and operation(inner) == "Dot" else inner
+        if right is not inner and operation(right) == "DimShuffle" and list(right.owner.op.new_order) == [0, "x"]:
+            return self._product(inner.owner.inputs[0], right.owner.inputs[0])
         text = self(inner).inside(ATOM)
         if order == [1, 0]:
             return Text(f"{text}ᵀ" if self.symbols else f"{text}.T")

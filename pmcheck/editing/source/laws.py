@@ -15,11 +15,12 @@ from pmcheck.inputs.row_laws import name_and_parameters
 
 _KEYWORDS = {
     "Normal": "mu sigma", "LogNormal": "mu sigma", "HalfNormal": "- sigma", "StudentT": "nu mu sigma",
-    "HalfStudentT": "nu sigma", "Cauchy": "alpha beta", "HalfCauchy": "beta", "Exponential": "scale", "Beta": "alpha beta",
-    "Uniform": "lower upper", "Poisson": "mu", "Bernoulli": "p", "Binomial": "n p", "BetaBinomial": "n alpha beta",
-    "NegativeBinomial": "n p", "Gamma": "alpha scale", "InverseGamma": "alpha beta", "SkewNormal": "mu sigma alpha",
-    "Categorical": "p", "Laplace": "mu b", "Logistic": "mu s", "VonMises": "mu kappa", "Wald": "mu lam alpha", "Flat": "",
-    "HalfFlat": "", "TruncatedNormal": "mu sigma lower upper", "AsymmetricLaplace": "b kappa mu", "DiracDelta": "c",
+    "HalfStudentT": "nu sigma", "Cauchy": "alpha beta", "HalfCauchy": "beta", "Exponential": "scale",
+    "Beta": "alpha beta", "Uniform": "lower upper", "Poisson": "mu", "Bernoulli": "p", "Binomial": "n p",
+    "BetaBinomial": "n alpha beta", "NegativeBinomial": "n p", "Gamma": "alpha scale", "InverseGamma": "alpha beta",
+    "SkewNormal": "mu sigma alpha", "Categorical": "p", "Laplace": "mu b", "Logistic": "mu s", "VonMises": "mu kappa",
+    "Wald": "mu lam alpha", "Flat": "", "HalfFlat": "", "TruncatedNormal": "mu sigma lower upper",
+    "AsymmetricLaplace": "b kappa mu", "DiracDelta": "c",
 }  # fmt: skip
 """PyMC's name for each argument of a law's operator."""
 
