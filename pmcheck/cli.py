@@ -201,6 +201,9 @@ def mend(
     sheet: Sheet = None,
     html: Html = None,
     code: Annotated[str | None, typer.Option(metavar="FILE", help="Write the last model as PyMC source.")] = None,
+    allow: Annotated[list[str] | None, typer.Option(metavar="CAUSE", help="Follow only these. Repeat it.")] = None,
+    forbid: Annotated[list[str] | None, typer.Option(metavar="CAUSE", help="Never follow these. Repeat it.")] = None,
+    until: Annotated[str, typer.Option(metavar="passes|harmless", help="When to stop.")] = "passes",
 ) -> None:
     """Check and widen a model until it passes, and print the path."""
     with _running(json_path, html, code):
@@ -212,8 +215,16 @@ def mend(
         model = _model(source, formula, options, _given(encoding=encoding, decimal=decimal, sheet=sheet))
         refits = int(bootstrap) if bootstrap and bootstrap.isdecimal() else bootstrap
         with _connected(scheduler) as client:
+            steering: dict[str, Any] = {"allow": allow or None, "forbid": forbid or None, "until": until}
             mending = pmcheck.mend(
-                model, max_steps, seed, bootstrap=refits, cores=cores, executor=client, effects=effects or None
+                model,
+                max_steps,
+                seed,
+                bootstrap=refits,
+                cores=cores,
+                executor=client,
+                effects=effects or None,
+                **steering,
             )
     _deliver(mending, json_path, html)
     if code is not None:

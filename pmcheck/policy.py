@@ -18,6 +18,8 @@ FLAT = 4e-3
 
 NEARLY_ALL = 0.95
 """A pattern that this share of the rows follow is taken as the design, and the rest as slips."""
+SORTED = 10
+"""Rows were sorted by their response if it changes this often within clusters, and nearly always in one direction."""
 MIN_CLUSTERS = 4
 """With fewer, a variance and any one more parameter would fit the clusters exactly."""
 KEPT_TOGETHER = 0.4
@@ -46,6 +48,8 @@ MOMENT_WEIGHTS = (1.0, 0.5)
 would set the critical value alone."""
 WAVE_FREQUENCY = 2.5
 """Of the waves cos ωu and sin ωu. Two equal groups lie one standard deviation to either side, near its troughs."""
+MOST_FOR_WAVES = 300
+"""Clusters. The waves' mean under the model is simulated, and among more its error would count."""
 FAMILIES_BY_WORK = (1.5e6, 2e5, 5e4)
 """A first, a second and a third family are fitted while a Newton step costs fewer row densities than these."""
 FOUND_FOUR_IN_FIVE = 3.1
@@ -83,8 +87,18 @@ SPLINE_VALUES = 6
 """The distinct values that a covariate needs for a spline. With fewer, a square fits nearly all that there is."""
 BEND_REACH = 1.5
 """A bent link is a square for about this many standard deviations of the predictor, and then straight."""
-UNLOGGED_OFFSET = 0.5
-"""A positive offset whose coefficient comes out below this may be an exposure that was never logged."""
+WIDE_OFFSET = 3.0
+"""A positive offset with a wider range may be an exposure that was never logged, and then looks like overdispersion."""
+MAX_GRADES = 11
+"""Evenly spaced values up to this many, as on a scale from 0 to 10, may be ordered categories."""
+MAX_TRIALS = 100
+"""Whole numbers may count successes if their greatest is no more than this, and is round or recurs."""
+MIN_PILE = 4
+"""The fewest rows at the least or the greatest value that make a pile, if the next value has fewer."""
+PILE_WIDTH = 0.01
+"""Rows within this many of the response's standard deviations count as lying at a pile."""
+COARSE = 0.25
+"""Where responses are rounded to this share of their standard deviation, a density no longer stands for the chance."""
 
 # The p-value
 
@@ -155,6 +169,8 @@ INDISTINCT = 2.0
 """Two rivals whose evidence differs by less than this, odds of about 7 to 1, are not told apart."""
 ADDS_NOTHING = 0.5
 """What a needless parameter gains on average. A larger model that gains no more than this is not named as well."""
+SMALL_PART = 0.05
+"""A rival that adds less than this share to the gain of another kind that it contains goes after that one."""
 SAME_GAIN = 0.01
 """Two wider models in one covariate whose gains agree to this are one model."""
 LIKE_SIZE = 0.5
@@ -169,6 +185,13 @@ MAX_RIVAL_WORK = 5e7
 """Beyond this a wider model is not fitted, since one fit would take many minutes."""
 LIGHT_TAILS_EVIDENCE = 6.0
 """The most that errors with light tails count for. They do little harm, and a fault that can be mended goes first."""
+
+# Mending
+
+CLEARLY_NEEDED = 5.0
+"""An earlier step stays without a refit while one of its parameters is this many standard errors from no change."""
+REPEATED_ROWS = 1e-6
+"""Rows are said to have been entered twice if chance would give so many equal ones with less than this probability."""
 
 # Whether it matters
 

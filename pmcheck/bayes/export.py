@@ -58,6 +58,10 @@ def to_model(fit: Fitted) -> pm.Model:
         theta = ascend(Objective(fit.likelihood, "map"), theta, 40, 1e-2).theta  # the priors hold back a runaway
     point = dict(zip(thetas(len(theta)), theta, strict=True))
     starts = {b.name: np.reshape(evaluate(b.value.flat, point), b.value.shape) for b in hierarchy.parameters.blocks}
+    rng = np.random.default_rng(0)
+    z = draw_all_latents(fit.likelihood, theta, rng)
+    effects = dict(zip(hierarchy.effect_names, hierarchy.simulator.effect_values(theta, z), strict=True))
+    starts |= {name: effects[name] for e in hierarchy.effects if e.law != "ZeroSumNormal" for name, _, _ in e.variables}
     starts = {name: np.asarray(values, dtype=fit.source[name].dtype) for name, values in starts.items()}
     if family is None:
         return handed_out(fit.source, hierarchy, fit.responses, starts)
@@ -65,8 +69,7 @@ def to_model(fit: Fitted) -> pm.Model:
         raise DataError(f"to_model needs the name `{taken[0]}`, which the model uses. Rename it.")
     replaced = [effect.name for effect in replaced_effects(family)]
     model = handed_out(fit.source, hierarchy, fit.responses, starts, replaced, lambda: family_latents(fit))
-    rng = np.random.default_rng(0)
-    drawn = family_draws(fit, theta[None], draw_all_latents(fit.likelihood, theta, rng)[None], rng)
+    drawn = family_draws(fit, theta[None], z[None], rng)
     own = {SHAPE: theta[family.n_own :]} | {name: values[0] for name, values in drawn.items()}
     for variable in (variable for variable in model.free_RVs if variable.name in own):
         model.rvs_to_initial_values[variable] = own[variable.name].astype(variable.dtype)

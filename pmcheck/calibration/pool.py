@@ -288,6 +288,8 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
         raise NotApplicable("its indicators are not finite for some simulated clusters")
     if test.largest:
         return Extremes.of(indicators[pool.posterior.sample.unit_of], pool.n_clusters, DRAWS, pool.rng.spawn(1)[0])
+    centre = pool.posterior.sample.mean(indicators) * np.isin(np.arange(indicators.shape[1]), test.approximate)
+    indicators = indicators - centre if centre.any() else indicators
     root_weight = np.sqrt(pool.posterior.sample.count / pool.posterior.n_clusters)[:, None]
     regression, residuals = pool.residuals(indicators, test.known)
     if test.euclidean:
@@ -310,4 +312,4 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
         raise NotApplicable("its indicators do not have mean zero in data simulated from this model")
     squares = pool.sums(np.hstack(whitened)) ** 2 * np.concatenate([block.weights for block in blocks])
     draws = np.add.reduceat(squares, np.cumsum([0] + [len(block.weights) for block in blocks[:-1]]), axis=1)
-    return Reference(regression, blocks, levelled(draws, handicaps(blocks)), pool.n_clusters)
+    return Reference(regression, blocks, levelled(draws, handicaps(blocks)), pool.n_clusters, centre=centre)

@@ -56,6 +56,16 @@ class Rival:
     """A mask of the rows that it sets aside. Average effects are taken over the others."""
     includes: str | None = None
     """Another cause whose wider model is a part of this one. `mend` takes that smaller step first."""
+    is_nested = True
+    """Whether the user's model is a special case of it. Otherwise it is ranked by AIC."""
+    rescales = False
+    """Whether the coefficients come to stand on another scale. Its fit then starts afresh."""
+    meaning = ""
+    """A sentence on what the coefficients mean under it, if that changes."""
+    is_plain = True
+    """Whether a statistician could interpret it. In a tie it goes before one that is not."""
+    may_end_on_edge = False
+    """Whether it is still a sound model if a parameter that it adds runs to the edge of its range."""
     most_evidence = math.inf
     """What it counts for at most, if it has no wider model."""
     concerns_clusters = False
@@ -107,6 +117,10 @@ class Rival:
         """The wider model, seen by the same grouping."""
         return view_named(wider.hierarchy, self.hierarchy.grouping) or wider.hierarchy
 
+    def surplus(self, wider: Fitted) -> float:
+        """What the gain needs beside the two log-likelihoods, if those do not measure the responses alike."""
+        return 0.0
+
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         """`added` holds the estimates of the parameters that the changes made, in order."""
         return self.rough_size
@@ -139,6 +153,9 @@ class Cause(Check):
     tries_omitted_groupings: ClassVar[bool] = False
     takes_covariate: ClassVar[bool] = True
     """Whether its fault does."""
+
+    replaces_law: ClassVar[bool] = False
+    """Whether its rivals are other laws for the response. None says anything about the next, so all are fitted."""
 
     def seconded_by(self, fit: Fitted) -> tuple[str, ...]:
         """Other checks whose rejection makes its wider models worth a fit."""

@@ -111,6 +111,7 @@ class _OtherErrors(_RowLaw):
         self.rough_size = hermite_size(lead.step)
         self.starts = [1.5] if skewed else [2.0]
         self.depends_on_responses = skewed
+        self.is_plain = not skewed
 
     def changes(self) -> tuple[Change, ...]:
         if self.hierarchy.likelihood.kind != "Normal":

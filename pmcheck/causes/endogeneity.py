@@ -106,6 +106,10 @@ class _ClusterMean(Rival):
             ),
         )
 
+    @property
+    def meaning(self) -> str:  # type: ignore[override]
+        return f"The coefficient of `{self.covariate}` is now its effect within clusters." * self.x.within
+
     def _size(self, shifts: np.ndarray) -> Size:
         shift = shifts[0] * self.step if len(shifts) == 1 else (self.by_cluster @ shifts).std()
         return {"shift": float(shift), "step": self.step}

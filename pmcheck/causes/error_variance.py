@@ -112,6 +112,7 @@ class _ByCovariate(_VaryingScale):
 
 class _ByMean(_VaryingScale):
     label = "a scale that follows the mean"
+    is_plain = False
     depends_on_responses = True
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:

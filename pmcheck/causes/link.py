@@ -57,6 +57,8 @@ class _BentLink(Rival):
     label = "a bent link"
     depends_on_responses = True
     starts = (0.0,)
+    is_plain = False
+    meaning = "The coefficients now hold only at the centre of the predictor."
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
@@ -86,7 +88,8 @@ class _BentLink(Rival):
             return "Try an asymmetric link, such as the complementary log-log or the log-log."
         if self.hierarchy.likelihood.is_count:
             return "Try another link" + ("." if convex else ", such as the square root or the identity.")
-        return f"Try another link, or transform the response{', as by a logarithm' if convex else ''}."
+        by_logarithm = convex and self.fit.responses.min() > 0
+        return f"Try another link, or transform the response{', as by a logarithm' * bool(by_logarithm)}."
 
     def symptom(self) -> Symptom:
         title = "Residuals along the predictor"

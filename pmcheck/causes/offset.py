@@ -8,16 +8,18 @@ from typing import ClassVar
 import numpy as np
 
 from pmcheck import policy
+from pmcheck.causes.dispersion import Dispersion
+from pmcheck.checks.chisquare import log_sf
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import centred, counts_events
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span
 from pmcheck.changes.change import Change
-from pmcheck.changes.terms import FreeOffset
+from pmcheck.changes.terms import FreeOffset, LogOffset
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import Irrelevant
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.mean import offset_of
+from pmcheck.hierarchy.mean import additive_offset, offset_of
 
 
 def _centred_offset(fit: Fitted) -> np.ndarray:
@@ -27,8 +29,17 @@ def _centred_offset(fit: Fitted) -> np.ndarray:
     return centred(fit.hierarchy, offset)
 
 
+def _may_be_unlogged(fit: Fitted) -> bool:
+    hierarchy = fit.hierarchy
+    return bool(hierarchy.likelihood.is_count and additive_offset(hierarchy)[hierarchy.observed].min() > 0)
+
+
 class _FreeOffset(AddedTerms):
     label = "a free coefficient"
+
+    def __init__(self, fit: Fitted, lead: Lead) -> None:
+        super().__init__(fit, lead)
+        self.most_evidence = -log_sf(lead.statistic, 1)  # without a fit, another check's word is not enough
 
     def changes(self) -> tuple[Change, ...]:
         offset = offset_of(self.hierarchy)
@@ -42,16 +53,33 @@ class _FreeOffset(AddedTerms):
         return f"The offset's coefficient is about {size['coefficient']:.2f}, where the model fixes it at 1."
 
     def advise(self, size: Size) -> str:
-        offset = offset_of(self.hierarchy)
-        assert offset is not None
-        unlogged = (
-            self.hierarchy.likelihood.is_count and size["coefficient"] < policy.UNLOGGED_OFFSET and offset.min() > 0
-        )
-        return "Make the offset a covariate." + " Check that it is the logarithm of the exposure." * bool(unlogged)
+        return "Make the offset a covariate."
 
     def symptom(self) -> Symptom:
         offset = self.addition.columns[:, 0]
         return symptoms.residuals_by("Residuals along the offset", "offset, centred", offset, self.hierarchy.observed)
+
+
+class _LoggedOffset(_FreeOffset):
+    label = "its logarithm"
+    is_nested = False
+    rescales = True
+
+    def __init__(self, fit: Fitted, lead: Lead) -> None:
+        super().__init__(fit, lead)
+        self.added_columns = None
+
+    def changes(self) -> tuple[Change, ...]:
+        return (LogOffset(),)
+
+    def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
+        return {}
+
+    def describe(self, size: Size) -> str:
+        return "The offset looks like an exposure that was never logged."
+
+    def advise(self, size: Size) -> str:
+        return "Put the logarithm of the exposure in the place of the offset."
 
 
 @dataclass(frozen=True)
@@ -82,8 +110,15 @@ class Offset(Cause):
             raise Irrelevant("no row has more than one event, and a survival model's time at risk is an outcome")
         return FixedTerms([addition], span).anchored(fit)
 
+    def seconded_by(self, fit: Fitted) -> tuple[str, ...]:
+        is_wide = _may_be_unlogged(fit) and np.ptp(additive_offset(fit.hierarchy)) > policy.WIDE_OFFSET
+        return (Dispersion.name,) * bool(is_wide)
+
     def rivals(self, fit: Fitted, lead: Lead) -> list[Rival]:
-        return [_FreeOffset(fit, lead)]
+        if not isinstance(lead.test, FixedTerms):
+            return []
+        is_logged = not _may_be_unlogged(fit) or lead.step[0] > 0
+        return [_FreeOffset(fit, lead)] if is_logged else [_LoggedOffset(fit, lead), _FreeOffset(fit, lead)]
 
     def fault(self, fit: Fitted, strength: float, covariate: str | None) -> Truth:
         injection.require_strength(self.name, strength)

@@ -62,6 +62,7 @@ class _Neighbours(Directed):
 class _GivenPrevious(Rival):
     label = "each row given the one before"
     concerns_clusters = True
+    is_plain = False
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
@@ -70,6 +71,8 @@ class _GivenPrevious(Rival):
         self.kind = self.hierarchy.likelihood.kind
         self.rough_size = {"correlation": self.test.correlation(fit.posterior)}
         self.starts = [math.copysign(0.5, lead.step[0])]
+        if self.kind != "Normal":
+            self.meaning = "The coefficients are now conditional on the row before."
         if self.kind == "Poisson":
             self.starts = [0.0, 2.0]
             self.includes = Dispersion.name
@@ -129,9 +132,7 @@ def _sorted_by_response(fit: Fitted) -> bool:
         return False
     changes = np.diff(hierarchy.from_users_order(fit.responses))[np.diff(hierarchy.cluster) == 0]
     changes = changes[changes != 0]
-    return (
-        len(changes) > fit.n_clusters and max((changes > 0).mean(), (changes < 0).mean()) > (1 + policy.NEARLY_ALL) / 2
-    )
+    return len(changes) >= policy.SORTED and max((changes > 0).mean(), (changes < 0).mean()) > (1 + policy.NEARLY_ALL) / 2
 
 
 @dataclass(frozen=True, eq=False)

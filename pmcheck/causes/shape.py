@@ -40,8 +40,10 @@ class _Moments(Directed):
         groups = [
             Group([2 * k, 2 * k + 1], None, names[p], p, policy.MOMENT_WEIGHTS) for k, p in enumerate(self.places)
         ]
-        # Moments see groups poorly, and a view has no gradient check to make up for that.
-        self.has_waves = fit.hierarchy.clusters.view is not None
+        # Moments see groups poorly. Among many clusters they do, and the gradient function helps.
+        self.has_waves = fit.hierarchy.clusters.view is not None or fit.n_clusters <= policy.MOST_FOR_WAVES
+        if self.has_waves and not (fit.hierarchy.is_gaussian and self.is_normal):  # they take each posterior as normal
+            self.approximate = range(2 * len(self.places), 4 * len(self.places))
         for k, place in enumerate(self.places if self.has_waves else (), len(self.places)):
             groups.append(Group([2 * k, 2 * k + 1], None, names[place], place))
         self.groups = groups

@@ -71,6 +71,7 @@ class _Slopes(Directed):
 
 class _RandomSlope(Rival):
     label = "a random slope"
+    may_end_on_edge = True  # the slope is then perfectly correlated with the other effects
     concerns_clusters = True
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:

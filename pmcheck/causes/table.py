@@ -17,6 +17,7 @@ from pmcheck.causes.interaction import Interaction
 from pmcheck.causes.link import Link
 from pmcheck.causes.offset import Offset
 from pmcheck.causes.outlier import Outlier
+from pmcheck.causes.response import Response
 from pmcheck.causes.serial import Serial
 from pmcheck.causes.shape import Shape
 from pmcheck.causes.slope import Slope
@@ -47,6 +48,7 @@ CAUSES: list[Cause] = [
     Link(),
     Offset(),
     Thresholds(),
+    Response(),
 ]
 UNDIRECTED: list[Check] = [
     Gradient(),

@@ -76,6 +76,7 @@ class _OtherZeros(Rival):
 
 class _Inflated(_OtherZeros):
     label = "zero inflation"
+    meaning = "The coefficients now describe the rows that are not among the further zeros."
     starts = (float(special.logit(1 - policy.TYPICAL_EXCESS_ZEROS)),)
 
     def changes(self) -> tuple[Change, ...]:

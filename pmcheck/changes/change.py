@@ -9,7 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pmcheck.editing.copying import Copier
 from pmcheck.editing.editor import Editor
+from pmcheck.editing.priors import copy_priors
+from pmcheck.editing.rows.data import Original
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.inputs.formulas.specification import FormulaText
 
@@ -23,6 +26,10 @@ class Change:
     """
 
     kind: ClassVar[str]
+
+    def declare_priors(self, original: Original, copier: Copier) -> None:
+        """Put the user's free variables into the copy, before `edit`."""
+        copy_priors(original, copier)
 
     def edit(self, model: Editor) -> None:
         """Change a copy of the model. Raises `NotApplicable` if this model cannot take it."""

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from pmcheck.changes.change import Change, Regressor
 from pmcheck.changes.terms import times_column
-from pmcheck.editing.editor import Editor, Grouping
+from pmcheck.editing.editor import Editor, GroupingIndex
 from pmcheck.editing.rows import operations
 from pmcheck.editing.rows.data import evaluated
 from pmcheck.errors import NotApplicable
@@ -26,13 +26,13 @@ def _slot(view: Hierarchy, effect: str) -> int:
     raise NotApplicable(f"the model has no effect `{effect}`")
 
 
-def _crossed(first: Grouping, second: Grouping) -> Grouping:
+def _crossed(first: GroupingIndex, second: GroupingIndex) -> GroupingIndex:
     keys = first.levels.codes.astype(np.int64) * operations.CELL_STRIDE + second.levels.codes
     keys, codes = np.unique(keys, return_inverse=True)
     pairs = zip(*np.divmod(keys, operations.CELL_STRIDE), strict=True)
     levels = Factor(codes, [f"{first.levels.levels[a]}:{second.levels.levels[b]}" for a, b in pairs])
     index = operations.named(operations.cells(first.index, second.index, keys), f"{first.name}_{second.name}_idx")
-    return Grouping(f"{first.name}:{second.name}", levels, index)
+    return GroupingIndex(f"{first.name}:{second.name}", levels, index)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class AddGrouping(Change):
     def edit(self, model: Editor) -> None:
         first, *second = (model.factor(part) if part in self.factors else model.grouping(part) for part in self.parts)
         grouping = _crossed(first, *second) if second else first
-        z = model.cluster_effect(f"z_{self.name}", Grouping(self.name, grouping.levels, grouping.index))
+        z = model.cluster_effect(f"z_{self.name}", GroupingIndex(self.name, grouping.levels, grouping.index))
         model.add(pm.HalfNormal(model.name(f"sd_{self.name}"), self.unit) * z)
 
     def reword(self, formula: FormulaText) -> FormulaText | None:

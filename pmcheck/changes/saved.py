@@ -9,13 +9,13 @@ import typing
 from collections.abc import Sequence
 from typing import Any
 
-from pmcheck.changes import effects, laws, scales, terms
+from pmcheck.changes import effects, laws, response, scales, terms
 from pmcheck.changes.change import Change
 from pmcheck.display.files import plain
 
 KINDS: dict[str, type[Change]] = {
     change.kind: change
-    for module in (terms, effects, scales, laws)
+    for module in (terms, effects, scales, laws, response)
     for change in vars(module).values()
     if isinstance(change, type) and issubclass(change, Change) and change is not Change
 }
@@ -58,7 +58,7 @@ def from_record(record: Any, number: int) -> Change:
         raise ValueError(f"change {number} is of the kind {kind!r:.40}, which a later release of pmcheck may know")
     change = _read({key: item for key, item in record.items() if key != "kind"}, KINDS[kind], f"change {number}")
     for name, value in vars(change).items():
-        is_scale = name in ("unit", "spread", "step", "reach", "limit")
+        is_scale = name in ("unit", "spread", "step", "reach", "limit", "trials") and value is not None
         is_needed = name in ("terms", "columns", "parts", "clusters", "rows", "knots", "labels", "weights")
         if (is_scale and value <= 0) or (is_needed and (not value or () in value)):
             raise ValueError(f"`{name}` of change {number} cannot be {value!r:.40}")

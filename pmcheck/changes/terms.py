@@ -58,7 +58,7 @@ class AddTerms(Change):
         return formula.with_terms(*names[:has_lines], f"I({base}^2)")
 
     def contains(self, other: Change) -> bool:
-        return isinstance(other, AddTerms) and other.parts <= self.parts
+        return isinstance(other, AddTerms | AddClusterMean) and bool(other.parts) and other.parts <= self.parts
 
 
 def _is_square(term: tuple[Regressor, ...]) -> bool:
@@ -91,8 +91,8 @@ class AddSpline(Change):
         return formula.with_terms(f"ns({name}, {len(self.knots) - 1})", without=name if alone else None)
 
     def contains(self, other: Change) -> bool:
-        if isinstance(other, AddTerms):
-            return all(len(term) == 1 and term[0].covariate == self.x.covariate for term in other.terms)
+        if isinstance(other, AddTerms | AddClusterMean):
+            return other.parts == {frozenset({1, (self.x.covariate, None)})}
         return super().contains(other) and len(getattr(other, "knots", ())) == len(self.knots)
 
 
@@ -130,6 +130,12 @@ class AddClusterMean(Change):
     """The effect, if it is a random slope."""
     time: str | None = None
     slopes: tuple[float, ...] = ()
+
+    @property
+    def parts(self) -> set[frozenset[Any]]:
+        """As for `AddTerms`, if it adds no more than plain terms."""
+        is_plain = self.summary == "value" and self.slope is None
+        return {frozenset({1, (column.covariate, column.level)}) for column in self.columns if is_plain}
 
     def _by_row(self, model: Editor, k: int) -> Any:
         column = self.columns[k]
@@ -172,6 +178,23 @@ class FreeOffset(Change):
 
     def reword(self, formula: FormulaText) -> FormulaText | None:
         return formula.with_terms(f"I({' + '.join(formula.offsets)})") if formula.offsets else None
+
+
+@dataclass(frozen=True)
+class LogOffset(Change):
+    """The offset is replaced by its logarithm."""
+
+    kind = "log_offset"
+
+    def edit(self, model: Editor) -> None:
+        offset = additive_offset(model.hierarchy)
+        if offset[model.hierarchy.observed].min() <= 0:
+            raise NotApplicable("the offset is not positive")
+        column = model.column("offset", offset)
+        model.add(pt.log(column) - column)
+
+    def reword(self, formula: FormulaText) -> FormulaText | None:
+        return formula.with_logged_offset()
 
 
 def _positions(labels: tuple[str, ...], among: Any, noun: str) -> list[int]:

@@ -58,6 +58,8 @@ class Test:
     """Judge the indicators by their largest value over the clusters, and not by their mean. Each is then a group."""
     known: Sequence[int] = ()
     """The θ that are treated as known, and whose scores are not taken out."""
+    approximate: Sequence[int] = ()
+    """The indicators whose mean under the model is not exactly zero, and is taken from simulated data."""
     untried: Sequence[str] = ()
     """The candidates that were beyond the limits."""
     notes: Sequence[str] = ()

@@ -14,7 +14,7 @@ import pandas as pd
 from pmcheck.bayes.draws import spread_out
 from pmcheck.bayes.labelled import dataset, inference_data
 from pmcheck.bayes.sampling import Sampled, require_sizes, sample_fit
-from pmcheck.comparison.averages import average_draws
+from pmcheck.conclusions.averages import average_draws
 from pmcheck.conclusions.contrasts import Weights
 from pmcheck.display import progress
 from pmcheck.errors import DataError, PmcheckError, UnsupportedModelError

@@ -23,6 +23,7 @@ from pmcheck.graph.evaluate.program import Program
 from pmcheck.graph.read.anatomy import mean_of
 from pmcheck.graph.read.layout import FlatVariables
 from pmcheck.graph.variables import Variables
+from pmcheck.inputs.formulas.responses import CODES
 from pmcheck.inputs.laws import OWN_PREFIX
 from pmcheck.inputs.serial_laws import TRANSITIONS, Transition, previous_rows
 
@@ -134,7 +135,8 @@ class Predictions:
         law = self._resized(observed.law, rows.shape) if rows.values else observed.law
         if (output := law if noisy else mean_of(law)) is None:
             return None
-        program = self._program([output], rows)
+        first, step = self.fit.hierarchy.labels.grades
+        program = self._program([output if (first, step) == CODES else first + step * output], rows)
         return lambda inputs, rng: np.broadcast_to(program(*inputs, rng=rng)[0], rows.shape).ravel()
 
     def each(self, function: Rows, draws: Sequence[Draws], seed: int, evenly: bool = False) -> Iterator[np.ndarray]:

@@ -105,14 +105,14 @@ def copy_data(variables: Variables) -> Copier:
     return copier
 
 
-def copy_prior(variable: Random, copier: Copier, name: str | None = None) -> Variable:
+def copy_prior(variable: Random, copier: Copier, name: str | None = None, keeps_start: bool = True) -> Variable:
     """Copy a free variable, with its transform and any starting value."""
     source = copier.source
     options = {"dims": copier.dims(variable.name)}
     if not is_labelled(variable.original):
         options["default_transform"] = source.rvs_to_transforms[variable.original]
     start = source.rvs_to_initial_values.get(variable.original)
-    options["initval"] = None if isinstance(start, Variable) else start
+    options["initval"] = start if keeps_start and not isinstance(start, Variable) else None
     new = pm.modelcontext(None).register_rv(copier(variable.law), name or variable.name, **options)
     copier.copies[variable.value] = new
     return new
@@ -123,7 +123,7 @@ def finish_copy(
 ) -> None:
     """Copy the observed variables into the open model, with the responses `y`, and then whatever is derived.
 
-    The changes `in_law` reach the likelihood alone.
+    The changes `in_law` reach the likelihood alone. Whatever reads a variable that was not copied is left out.
     """
     ends = np.cumsum([variable.start.size for variable in variables.observed])
     for variable, part in zip(variables.observed, np.split(y, ends), strict=False):
@@ -138,7 +138,8 @@ def finish_copy(
         copier.copies[variable.value] = pm.modelcontext(None).register_rv(
             law, variable.name, observed=responses, dims=copier.dims(variable.name)
         )
-    for name, graph in variables.deterministics.items():
-        pm.Deterministic(name, copier(graph), dims=copier.dims(name))
-    for name, graph in variables.potentials.items():
-        pm.Potential(name, copier(graph), dims=copier.dims(name))
+    left_out = {variable.value for variable in variables.free} - copier.copies.keys()
+    for declare, graphs in ((pm.Deterministic, variables.deterministics), (pm.Potential, variables.potentials)):
+        for name, graph in graphs.items():
+            if left_out.isdisjoint(ancestors([graph])) and name not in pm.modelcontext(None).named_vars:
+                declare(name, copier(graph), dims=copier.dims(name))

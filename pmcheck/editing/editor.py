@@ -16,7 +16,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmcheck.editing.copying import Copier, copy_data, copy_prior, finish_copy
+from pmcheck.editing.copying import Copier, copy_data, finish_copy
+from pmcheck.editing.priors import copy_priors
 from pmcheck.editing.rebuild import require_same_data
 from pmcheck.editing.rows import operations
 from pmcheck.editing.rows.data import Original, RowData, evaluated
@@ -37,7 +38,7 @@ PRIOR_WIDTH = 2.5
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class GroupingIndex:
     """The levels that a new effect has, and each row's place among them."""
 
     name: str
@@ -71,6 +72,9 @@ class Editor:
         self._given = given
         self._priors = copier
         self._dims: dict[str, str] = {}
+        self.responses = hierarchy.y
+        self.grades = hierarchy.labels.grades
+        """What a change of law may recode."""
         self.changes: dict[Variable, Variable] = {}
         """What takes the place of some variables of the user's graph."""
         self.changes_in_law: dict[Variable, Variable] = {}
@@ -128,7 +132,7 @@ class Editor:
             raise NotApplicable(f"the model has no grouping `{grouping}`")
         return view
 
-    def grouping(self, name: str) -> Grouping:
+    def grouping(self, name: str) -> GroupingIndex:
         """One of the model's own, with all the levels of the user's effect if that reaches every row."""
         view = self.view(name)
         levels = Factor(view.in_users_order(view.cluster), view.clusters.labels)
@@ -140,22 +144,22 @@ class Editor:
                 if len(np.unique(own.codes)) == view.n_clusters:
                     levels = own
                     break
-        return Grouping(name, levels, self.data.once(("index", name), lambda data: data.index(name, levels)))
+        return GroupingIndex(name, levels, self.data.once(("index", name), lambda data: data.index(name, levels)))
 
-    def factor(self, name: str) -> Grouping:
+    def factor(self, name: str) -> GroupingIndex:
         """A factor among the covariates, as a grouping."""
         labels = self.hierarchy.labels
         levels = self._column(name, labels.covariates | labels.omitted)
         if not isinstance(levels, Factor):
             raise NotApplicable(f"`{name}` is not a factor")
-        return Grouping(name, levels, self.data.codes(name, levels, is_grouping=name not in labels.covariates))
+        return GroupingIndex(name, levels, self.data.codes(name, levels, is_grouping=name not in labels.covariates))
 
     def effect(self, name: str, **size: Any) -> Variable:
         """A new standard normal random effect, with `dims` or a `shape`."""
         self.effects.append(self.name(name))
         return pm.Normal(self.effects[-1], **size)
 
-    def cluster_effect(self, name: str, grouping: Grouping) -> Variable:
+    def cluster_effect(self, name: str, grouping: GroupingIndex) -> Variable:
         """For each row, its cluster's element of a new standard normal variable."""
         if grouping.name not in self._dims:
             coords, labels = pm.modelcontext(None).coords, grouping.levels.levels
@@ -308,10 +312,16 @@ class Editor:
         if parts := untruncated(self._observed.law):
             old = self._observed.law
             law = truncated(law, None if parts[1] is None else self._priors(parts[1]))
-        size = old.owner.op.size_param(old.owner)
-        if isinstance(getattr(size, "type", None), pt.TensorType):
-            law = change_dist_size(law, self._priors(size))
-        self.changes_in_law[old] = law
+        self.changes_in_law[old] = self._sized(law, old)
+
+    def _sized(self, law: Variable, like: Variable) -> Variable:
+        size = like.owner.op.size_param(like.owner)
+        is_given = isinstance(getattr(size, "type", None), pt.TensorType)
+        return change_dist_size(law, self._priors(size)) if is_given else law
+
+    def replace_likelihood(self, law: Variable) -> None:
+        """The same for the whole of the rows' distribution, with any censoring or zero inflation."""
+        self.changes_in_law[self._observed.law] = self._sized(law, self._observed.law)
 
 
 def _effect_in(hierarchy: Hierarchy, slot: int) -> Effect:
@@ -329,11 +339,11 @@ def _elements(view: Hierarchy, slot: int) -> np.ndarray:
 
 
 @builds_graphs
-def editable(source: pm.Model | None, hierarchy: Hierarchy) -> Original:
-    """The model's variables and data, which any number of edits can share."""
+def editable(source: pm.Model | None, hierarchy: Hierarchy, y: np.ndarray | None = None) -> Original:
+    """The model's variables and data, which any number of edits can share. `y` are the responses of a refit."""
     if source is None:
         raise NotApplicable("the fit came from another process without its model")
-    return Original(Variables(source), hierarchy)
+    return Original(Variables(source), hierarchy if y is None else dataclasses.replace(hierarchy, y=y))
 
 
 @builds_graphs
@@ -342,22 +352,22 @@ def edited(
     edit: Callable[[Editor], None],
     formula: FormulaText | None = None,
     given: Mapping[str, np.ndarray] | None = None,
+    declare_priors: Callable[[Original, Copier], None] = copy_priors,
 ) -> tuple[pm.Model, list[str]]:
     """A copy of the model, changed by `edit`, and the names of all its effects. `formula` says it, if one can."""
     variables, hierarchy = original.variables, original.hierarchy
     require_same_data(variables.model, hierarchy)
     with outside_any_model(), pm.Model() as model:
         priors = copy_data(variables)
-        for variable in variables.free:
-            copy_prior(variable, priors)
+        declare_priors(original, priors)
         editor = Editor(original, hierarchy, priors, given or {})
         try:
             edit(editor)
-            finish_copy(variables, hierarchy.y, priors.changed(editor.changes), editor.changes_in_law)
+            finish_copy(variables, editor.responses, priors.changed(editor.changes), editor.changes_in_law)
         except (DataError, NotApplicable):
             raise
         except (TypeError, ValueError) as error:  # pytensor refuses a graph whose shapes do not allow the change
             raise NotApplicable(f"the model's graph does not take the change ({error})") from error
-    written = dataclasses.replace(hierarchy.written(variables.written), formula=formula, data=editor.data.sources)
-    attach(model, written, reads_data=True)
-    return model, [*(effect.name for effect in hierarchy.effects), *editor.effects]
+    written = hierarchy.written(variables.written)
+    attach(model, dataclasses.replace(written, formula=formula, data=editor.data.sources, grades=editor.grades), True)
+    return model, [*(effect.name for effect in hierarchy.effects if effect.name in model.named_vars), *editor.effects]

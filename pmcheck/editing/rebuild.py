@@ -75,6 +75,15 @@ def _report_intercepts(centring: Mapping[str, Mapping[str, np.ndarray]], copier:
         pm.Deterministic(name, value, dims=copier.dims(name))
 
 
+def _repeated(start: np.ndarray, dims: Sequence[str | None]) -> Any:
+    """An effect's starting values, for however many levels `pm.set_data` may give it."""
+    for axis, dim in enumerate(dims):
+        if dim is not None:
+            places = pt.arange(pm.modelcontext(None).dim_lengths[dim]) % pt.shape(start)[axis]
+            start = pt.take(start, places, axis=axis)
+    return start
+
+
 @builds_graphs
 def handed_out(
     source: pm.Model,
@@ -103,7 +112,9 @@ def handed_out(
                 copier.copies[variable.value] = pm.Deterministic(variable.name, value, dims=copier.dims(variable.name))
             else:
                 new = copy_prior(variable, copier, variable.name + CENTRED * (variable.name in renamed))
-                model.rvs_to_initial_values[new] = starts.get(variable.name, model.rvs_to_initial_values[new])
+                if (start := starts.get(variable.name)) is not None:
+                    is_effect = variable.name in hierarchy.effect_names
+                    model.rvs_to_initial_values[new] = _repeated(start, variable.dims) if is_effect else start
         _report_intercepts(renamed, copier)
         finish_copy(variables, y, copier)
     model.rvs_to_initial_values = OptionalStarts(model.rvs_to_initial_values)

@@ -22,6 +22,7 @@ import pandas as pd
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.parameters import Parameters, thetas
+from pmcheck.inputs.formulas.responses import CODES
 from pmcheck.inputs.formulas.specification import Centring, FormulaText, Specification
 from pmcheck.kernels.derivative import derivative, is_quadratic
 from pmcheck.kernels.expr import Node, var
@@ -128,6 +129,10 @@ class Likelihood:
     """Those of all that sets the scale of normal or t errors and has no part in their mean."""
     cutpoints_name: str | None = None
     cutpoints: tuple[int, ...] = ()
+    bounds: tuple[float, float] | None = None
+    """The floor and the ceiling of a censored law, if all rows have the same."""
+    trials: np.ndarray | None = field(default=None, compare=False)
+    """Of each response that counts successes."""
 
     @property
     def is_sequential(self) -> bool:
@@ -191,6 +196,8 @@ class Labels:
     """The user's name for each grouping whose dimension has another."""
     rows: pd.Index | None = None
     """The user's index, in the user's order."""
+    grades: tuple[float, float] = CODES
+    """The user's value for the first of ordered categories, and the step to the next."""
     checksum: int = 0
     """Of the model's `pm.Data` when it was read."""
 

@@ -25,6 +25,7 @@ from pmcheck.verdict import rivals, words
 from pmcheck.verdict.extra_covariates import with_covariates
 from pmcheck.verdict.findings import finding
 from pmcheck.verdict.impact import impact_of
+from pmcheck.verdict.repeats import repeated_rows
 from pmcheck.verdict.report import Report
 from pmcheck.verdict.wider import Widener
 
@@ -125,10 +126,11 @@ def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Wei
     weighed = rivals.weigh(widener, found)
     weighed[:1] = [rivals.polished(widener, best) for best in weighed[:1]]
     named, tied = rivals.worth_naming(weighed)
-    findings = [finding(one, widener, found) for one in named]
-    impact = (
-        impact_of(fit, named[0].rival, named[0].wider, contrasts) if named else impact_of(fit, None, None, contrasts)
-    )
+    findings = [
+        finding(one, widener, rivals.p_value_behind(one, found), rivals.other_forms(one, weighed)) for one in named
+    ]
+    impact = impact_of(fit, [one.rival for one in named[:1]], named[0].wider if named else None, contrasts)
+    verdict = words.verdict(found, findings, tied, impact)
     return Report(
         fit=fit,
         table=table,
@@ -140,7 +142,7 @@ def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Wei
         n_failed=found.n_failed,
         notes=(*fit.notes, *found.notes, *words.gaps(found)),
         seed=seed,
-        verdict=words.verdict(found, findings, tied, impact),
+        verdict="\n".join([verdict, *repeated_rows(fit)]),
         findings=findings,
         impact=impact.table,
         matters=impact.matters if findings else None,

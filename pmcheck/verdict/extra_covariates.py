@@ -14,11 +14,43 @@ from pmcheck import policy
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate, sounds_like_time
+from pmcheck.hierarchy.groupings import Levels, groupings
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.terms import same_column
 from pmcheck.inputs.formulas.columns import Factor, factor
 
 _ID = re.compile(r"(^|[^A-Za-z])[Ii][Dd]$|[a-z]I[Dd]$")
+
+
+def _whole_groupings(hierarchy: Hierarchy) -> list[Levels]:
+    return [grouping for grouping in groupings(hierarchy) if (grouping.of_row[hierarchy.observed] >= 0).all()]
+
+
+def _ambiguous(name: str, alike: list[Levels], why: str) -> DataError:
+    return DataError(
+        f"The covariate `{name}` could belong to {' or '.join(f'`{grouping.name}`' for grouping in alike)}, which have "
+        f"{why}. Give it a value for each row, or an index that is named after its grouping."
+    )
+
+
+def _by_label(hierarchy: Hierarchy, name: str, given: pd.Series) -> np.ndarray | None:
+    """For each observed row, from a Series by the labels of one grouping. None if its index is only positions."""
+    by_label = given.set_axis(given.index.map(str))
+    every = _whole_groupings(hierarchy)
+    named = [grouping for grouping in every if grouping.name == given.index.name]
+    used = {g: np.array(g.labels)[np.unique(g.of_row[hierarchy.observed])] for g in named or every}
+    alike = [grouping for grouping, labels in used.items() if set(labels) <= set(by_label.index)]
+    alike = [grouping for grouping in alike if len(grouping.labels) == len(given)] or alike
+    if len(alike) > 1:
+        raise _ambiguous(name, alike, "the labels of its index")
+    if alike and by_label.index.is_unique:
+        return by_label.reindex(alike[0].labels).to_numpy()[alike[0].of_row[hierarchy.observed]]
+    if given.index.equals(pd.RangeIndex(len(given))):
+        return None
+    raise DataError(
+        f"The index of the covariate `{name}` does not hold each label of a grouping once. "
+        + " ".join(f"`{g.name}` has {', '.join(labels[:3])} and so on." for g, labels in used.items())
+    )
 
 
 def _by_row(hierarchy: Hierarchy, source: Any, name: str, given: Any) -> np.ndarray:
@@ -27,17 +59,24 @@ def _by_row(hierarchy: Hierarchy, source: Any, name: str, given: Any) -> np.ndar
     rows = hierarchy.source_row[hierarchy.observed]
     observed = hierarchy.simulator.observed
     kept = np.asarray(getattr(source, "coords", {}).get("row") or [])
-    if isinstance(given, pd.Series) and len(given) < len(rows) and given.index.is_unique:
-        by_label = given.set_axis(given.index.map(str))
-        if set(hierarchy.clusters.labels) <= set(by_label.index):
-            return by_label[hierarchy.clusters.labels].to_numpy()[hierarchy.cluster[hierarchy.observed]]
+    if (
+        isinstance(given, pd.Series)
+        and len(given) < len(rows)
+        and (found := _by_label(hierarchy, name, given)) is not None
+    ):
+        return found
     if observed and all(o.place.shape == values.shape for o in observed):
         return np.concatenate([values[o.place >= 0][np.argsort(o.place[o.place >= 0])] for o in observed])[rows]
     if values.shape == (len(rows),):
         return values[rows]
     if values.ndim == 1 and len(kept) == len(rows) and kept.dtype.kind == "i" and len(values) > kept.max():
         return values[kept][rows]  # a column of the table, from which a formula dropped incomplete rows
-    for effect in hierarchy.group_effects:
+    alike = [g for g in _whole_groupings(hierarchy) if values.shape == (len(g.labels),)]
+    if len(alike) > 1:
+        raise _ambiguous(name, alike, "as many levels as it has values")
+    if alike:
+        return values[alike[0].of_row[hierarchy.observed]]
+    for effect in hierarchy.group_effects:  # some of its levels have no rows
         latent = hierarchy.clusters.index[np.ix_(hierarchy.observed, effect.slots)].max(axis=1, initial=-1)
         if values.shape == (len(effect.level_labels),) and (latent >= 0).all():
             return values[effect.level[latent - effect.offset]]

@@ -10,7 +10,6 @@ import numpy as np
 
 from pmcheck import parallel
 from pmcheck.bayes.fit import Fit
-from pmcheck.calibration.run import Calibration
 from pmcheck.causes.cause import Symptom
 from pmcheck.changes.change import Change, reworded
 from pmcheck.changes.saved import to_records
@@ -47,7 +46,7 @@ class Finding:
     clusters, rows : list
         The labels of outlying clusters, and the index of outlying rows.
     gain : float
-        What its wider model adds to the log-likelihood; NaN if that was not fitted.
+        What its wider model adds to the log-likelihood, with both computed alike; NaN if that was not fitted.
     formula : str or None
         The wider model, if the user's came from a formula and a change to that formula can say it. It takes
         the place of that formula in the same call or command. A change of family, or of the formula for the
@@ -83,6 +82,8 @@ class Finding:
     """Internal: the rival behind it."""
     widener: Widener = field(compare=False)
     """Internal."""
+    other_forms: tuple[Weighed, ...] = field(default=(), compare=False)
+    """Internal: the further rivals of its kind that count."""
 
     def wider_fit(self) -> Fit:
         """Internal: the fit of the wider model."""
@@ -144,23 +145,20 @@ class Finding:
         return f"Finding({self.kind}: {self.description} {self.advice})"
 
 
-def finding(one: Weighed, widener: Widener, found: Calibration) -> Finding:
+def finding(one: Weighed, widener: Widener, p_value: float, other_forms: tuple[Weighed, ...] = ()) -> Finding:
     """Put a rival into words."""
     rival = one.rival
     size = one.size
-    written = rival.hierarchy.labels.formula
+    written = widener.fit.hierarchy.labels.formula
     changes = rival.changes()
     wider = reworded(written, changes)
     formula = wider.whole if wider and wider != written else None
     new_data = takeaways.about_new_data(widener.fit, one.wider)
-    sources = [
-        found.outcomes[name] for name in (one.cause.name, *one.cause.seconded_by(found.fit)) if name in found.outcomes
-    ]
     return Finding(
         kind=one.cause.name,
         covariate=rival.covariate,
         effect=rival.effect,
-        p_value=min(outcome.p_value for outcome in sources),
+        p_value=p_value,
         description=rival.describe(size),
         size=size,
         advice=rival.advise(size) + new_data + (f" As a formula: {formula}" if formula else ""),
@@ -174,4 +172,5 @@ def finding(one: Weighed, widener: Widener, found: Calibration) -> Finding:
         else (),
         weighed=one,
         widener=widener,
+        other_forms=other_forms,
     )

@@ -8,7 +8,7 @@ effects: in units of the response, and equal to the coefficients in a linear mod
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +16,11 @@ import pandas as pd
 
 from pmcheck import policy
 from pmcheck.causes.cause import Rival
-from pmcheck.comparison.averages import Regression, own_columns, projected_means, tail_left_out
+from pmcheck.conclusions.averages import Regression, exposure, has_average, own_columns, projected_means, tail_left_out
 from pmcheck.conclusions.contrasts import Weights, estimated
 from pmcheck.errors import PmcheckError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.mean import fixed_effects
+from pmcheck.hierarchy.mean import fixed_effects, offset_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,33 @@ class Impact:
     @property
     def misjudged(self) -> pd.Series:
         return (self.se_ratios > policy.SE_RATIO) | (self.se_ratios < 1 / policy.SE_RATIO)
+
+    def harms(self) -> list[str]:
+        """In words, the largest change of each kind that matters."""
+        table = self.table
+        facts = [f"the average response of some rows moves by {self.mean_move:.2g}"] * bool(self.mean_move)
+        if self.moved.any():
+            name = table.loc[self.moved, "average_shift"].abs().idxmax()
+            before, after, shift = table.loc[name, ["average", "wider_average", "average_shift"]]
+            facts.append(
+                f"the average effect of `{name}` on the response moves from {before:.3g} to {after:.3g}, by "
+                f"{abs(shift):.1f} standard errors"
+            )
+        if self.misjudged.any():
+            name = np.log(self.se_ratios[self.misjudged]).abs().idxmax()
+            facts.append(
+                f"the standard error of the average effect of `{name}` is {self.se_ratios[name]:.2f} times as large"
+            )
+        return facts
+
+    def bound(self) -> str:
+        """In words, how little changes."""
+        shift = max(self.table["average_shift"].abs().max(), 0.01)
+        gap = max((self.se_ratios - 1).abs().max(), 0.01)
+        return (
+            f"no average effect moves by more than {shift:.2f} standard errors, and no standard error by more than "
+            f"{gap:.0%}"
+        )
 
     @property
     def matters(self) -> bool | None:
@@ -84,20 +111,34 @@ def _is_quotable(wider: Fitted | None) -> bool:
     return wider is not None and wider.converged and bool(np.isfinite(wider.covariance).all())
 
 
-def impact_of(fit: Fitted, rival: Rival | None, wider: Fitted | None, contrasts: Mapping[str, Weights]) -> Impact:
-    """The fixed effects and the user's contrasts, under the user's model and under the wider one."""
+def _regression(
+    fit: Fitted, own: Mapping[str, np.ndarray], rivals: Sequence[Rival], wider: Fitted | None
+) -> Regression:
+    """Whatever the rivals add to the mean is held fixed, and rows that they set aside are left out."""
+    held = [r.hierarchy.in_users_order(r.added_columns) for r in rivals if r.added_columns is not None]
+    masks = [r.hierarchy.in_users_order(r.left_out) for r in rivals if r.left_out is not None]
+    per = exposure(fit)
+    if wider and per is not None and fit.hierarchy.likelihood.is_count and (theirs := exposure(wider)) is not None:
+        per = theirs if offset_of(wider.hierarchy) is not None else per  # it may have mended the offset
+    return Regression(fit, own.values(), per, held, np.any(masks, axis=0) if masks else None)
+
+
+def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contrasts: Mapping[str, Weights]) -> Impact:
+    """The fixed effects and the user's contrasts, under the user's model and under the one that the rivals give."""
     names = fixed_effects(fit.hierarchy)
     quantities = {name: {name: 1.0} for name in names} | dict(contrasts)
     wider = wider and dataclasses.replace(wider, rough_errors=True)
     wider = wider if _is_quotable(wider) else None
+    rivals = rivals if wider else ()
     table = _coefficients(fit, wider, quantities)
+    if rescaled := any(rival.rescales for rival in rivals):
+        table["shift"] = np.nan
     table[["average", "average_se", "wider_average", "wider_average_se"]] = np.nan
     own = own_columns(fit, names)
     mean_move = 0.0
     models = {"average": fit} | ({"wider_average": wider} if wider else {})
-    has_means = all(model.hierarchy.simulator.means for model in models.values())
-    if own and has_means and fit.hierarchy.observed.sum() == len(fit.responses):
-        regression = Regression(fit, list(own.values()), rival if wider else None)
+    if own and all(map(has_average, models.values())):
+        regression = _regression(fit, own, rivals, wider)
         covered = [name for name, weights in quantities.items() if set(weights) <= set(own)]
         weights = np.array([[quantities[name].get(column, 0.0) for column in own] for name in covered])
         try:
@@ -110,13 +151,9 @@ def impact_of(fit: Fitted, rival: Rival | None, wider: Fitted | None, contrasts:
             table.loc[covered, f"{column}_se"] = np.sqrt(
                 np.vecdot(weights @ covariance[: len(own), : len(own)], weights)
             )
-        if len(found) > 1 and rival is not None and rival.added_columns is not None:
+        if len(found) > 1 and any(rival.added_columns is not None for rival in rivals):
             mean_move = _mean_move(regression, *found["average"], found["wider_average"][0])
-    if (
-        wider
-        and not fit.hierarchy.likelihood.is_count
-        and fit.hierarchy.likelihood.kind in ("Normal", "StudentT", None)
-    ):
+    if wider and not rescaled and fit.hierarchy.likelihood.kind in ("Normal", "StudentT", None):
         # The parameters of a nonlinear mean have no column. With errors that only add to it, they keep their meaning.
         for name in table.index[table["average"].isna() & table["wider_estimate"].notna()]:
             table.loc[name, ["average", "average_se"]] = table.loc[name, ["estimate", "se"]].to_numpy()

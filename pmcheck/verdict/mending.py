@@ -2,31 +2,42 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pmcheck import parallel
 from pmcheck.bayes.fit import Fit, converged_fit
+from pmcheck.causes.table import causes
 from pmcheck.changes.change import Change
 from pmcheck.changes.saved import to_records
+from pmcheck.conclusions.contrasts import Weights, read_contrasts
 from pmcheck.display import progress, text
 from pmcheck.display.files import FORMAT, PathLike, plain, versions
 from pmcheck.display.pages import Page, Section
-from pmcheck.errors import PmcheckError
+from pmcheck.errors import DataError, PmcheckError
 from pmcheck.estimation.fitted import RandomSeed, seed_from
 from pmcheck.families.base import require_whole
 from pmcheck.verdict import takeaways
 from pmcheck.verdict.checking import check
 from pmcheck.verdict.extra_covariates import with_covariates
 from pmcheck.verdict.findings import Finding
+from pmcheck.verdict.impact import Impact, impact_of
+from pmcheck.verdict.repeats import repeated_rows
 from pmcheck.verdict.report import Report
+from pmcheck.verdict.search import Search
+from pmcheck.verdict.wider import Widener
 
 MAX_STEPS = 50
+_IMPACT = {
+    "average": "written", "average_se": "written_se", "wider_average": "mended", "wider_average_se": "mended_se",
+    "average_shift": "shift",
+}  # fmt: skip
 CAVEAT = "The last p-value, and any interval from the mended model, ignore that it was found by a search."
 
 
@@ -37,8 +48,9 @@ class Mending:
     Attributes
     ----------
     steps : pandas.DataFrame
-        The `kind`, `covariate` and `grouping` of each change, and the `loglik` and the report's `p_value` after it. The
-        first row is the user's model.
+        The `kind`, `covariate` and `grouping` of each change that was kept, the `loglik` and the report's `p_value`
+        after it, and its `gain`. The first row is the user's model. A model that was never checked, since an earlier
+        step was dropped later, has no p-value.
     findings : list of Finding
         The finding behind each change.
     report : Report
@@ -50,6 +62,8 @@ class Mending:
         Why there is no further step.
     changes : tuple
         What turns the user's model into the last one, for `widen`.
+    notes : tuple of str
+        What a step means for the coefficients and the random effects, any ties, and the steps that were not kept.
 
     Examples
     --------
@@ -65,8 +79,25 @@ class Mending:
     formula: str | None
     stopped: str
     changes: tuple[Change, ...]
+    notes: tuple[str, ...]
     first: Fit
     """Internal: the fit of the user's model."""
+    contrasts: dict[str, Weights]
+    """Internal."""
+
+    @functools.cached_property
+    def _impact(self) -> Impact:
+        first = Widener(self.first, self.report.seed).fit if self.findings else self.first
+        with parallel.one_thread(), np.errstate(all="ignore"):
+            return impact_of(first, [one.weighed.rival for one in self.findings], self.report.fit, self.contrasts)
+
+    @property
+    def impact(self) -> pd.DataFrame:
+        """Each average effect and contrast, as `written` and as `mended`.
+
+        Beside them are `written_se` and `mended_se`, and the `shift` between them in units of the first.
+        """
+        return self._impact.table[list(_IMPACT)].rename(columns=_IMPACT).dropna(how="all")
 
     @functools.cached_property
     def code(self) -> str:
@@ -114,6 +145,8 @@ class Mending:
             "findings": [finding.to_dict() for finding in self.findings],
             "formula": self.formula,
             "stopped": self.stopped,
+            "notes": list(self.notes),
+            "impact": plain(self.impact),
             "changes": to_records(self.changes),
             "model": takeaways.model_record(self.first),
             "report": self.report.to_dict(),
@@ -142,6 +175,7 @@ class Mending:
         formula = [f"As a formula: `{self.formula}`"] if self.formula and n_steps else []
         sections = [
             Section("Steps", steps, lines[1 : 1 + n_steps]),
+            Section("Average effects", self.impact if n_steps else None),
             Section("The last model", html.estimates(self.report), self.report.verdict.splitlines()),
             *self._written_out(),
             Section("Its checks", self.report.table, self.report.remarks()),
@@ -164,44 +198,52 @@ class Mending:
         lines = [self.stopped]
         for number, finding in enumerate(self.findings, 1):
             lines.append(f"Step {number}: {finding.description} {finding.advice}")
-        lines += [CAVEAT] * bool(self.findings)
-        return lines, self.steps.assign(loglik=self.steps["loglik"].map("{:.2f}".format))
+        lines += [*self.notes, *repeated_rows(self.first)]
+        lines += [self._conclusion(), CAVEAT] if self.findings else []
+        shown = {name: self.steps[name].map("{:.2f}".format).replace("nan", "") for name in ("loglik", "gain")}
+        return lines, self.steps.assign(**shown)
+
+    def _conclusion(self) -> str:
+        impact = self._impact
+        if impact.matters:
+            return f"The conclusions moved: over all the steps {'; '.join(impact.harms())}."
+        if impact.matters is None or impact.table.empty:
+            return "Whether the conclusions moved is not known, since the two models have no effect in common."
+        return f"The conclusions hold: over all the steps {impact.bound()}."
 
     def __repr__(self) -> str:
         lines, steps = self._views()
-        return "\n".join([*text.paragraphs(lines, "  "), "", *text.table(steps)])
+        lines = text.paragraphs(lines, "  ")
+        if self.findings and len(self.impact):
+            lines += ["", *text.table(self.impact.rename_axis("average effect"))]
+        return "\n".join([*lines, "", *text.table(steps)])
 
     def _repr_html_(self) -> str:
         return text.html_page(*self._views())
 
 
-def _change(finding: Finding) -> tuple[str, str | None, str | None]:
-    return finding.kind, finding.covariate, finding.grouping
-
-
-def _next_step(report: Report, taken: Sequence[Finding]) -> tuple[Finding, Fit] | None:
-    """The best finding that has not been followed yet, and whose wider model keeps all that was gained."""
-    part = report.findings[0].weighed.rival.includes if report.findings else None
-    for finding in sorted(report.findings, key=lambda finding: finding.kind != part):
-        if _change(finding) in map(_change, taken):
-            continue
-        try:
-            wider = finding.wider_fit()
-        except PmcheckError:
-            continue
-        if wider.converged and wider.loglik > finding.widener.fit.loglik:
-            return finding, wider
-    return None
-
-
-def _why_stopped(report: Report, steps: int, max_steps: int) -> str:
+def _why_stopped(search: Search, max_steps: int) -> str:
+    report, steps = search.report, len(search.steps)
     after = f" after {steps} step{'s' * (steps > 1)}" if steps else " as it is"
     if math.isnan(report.p_value):
         return f"The model{after} has no verdict, so nothing more can be mended."
     if not report.rejected:
         return f"The model passes{after}. That is no proof that it is right."
-    why = "That is max_steps" if steps == max_steps else "No finding has a wider model that has not been tried"
+    why = "No finding has a sound wider model that has not been tried"
+    if steps == max_steps:
+        why = "That is max_steps"
+    elif search.only_harmless_left:
+        why = "What is left is harmless for the average effects"
+    elif barred := [one.kind for one in report.findings if one.kind not in search.kinds]:
+        why = f"It is flagged for {', '.join(dict.fromkeys(barred))}, which `allow` or `forbid` rules out"
     return f"The model is still misspecified{after}. {why}."
+
+
+def _kinds(given: Any, argument: str) -> set[str]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Collection) or not all(isinstance(name, str) and name in causes() for name in names):
+        raise DataError(f"{argument} takes the names of causes, not {given!r}. Choose from: {', '.join(causes())}.")
+    return set(names)
 
 
 def mend(
@@ -215,11 +257,15 @@ def mend(
     cores: int | None = None,
     executor: Any = None,
     effects: Sequence[str] | str | None = None,
+    allow: Sequence[str] | str | None = None,
+    forbid: Sequence[str] | str | None = None,
+    until: str = "passes",
+    contrasts: Any = None,
 ) -> Mending:
-    """Check a model, take the wider model of its best finding, and repeat until it passes.
+    """Look for the simplest model that passes: take the best finding's wider model, check that, and repeat.
 
-    Nothing is added to a model that passes, and no step is undone or repeated. The last p-value and the intervals of
-    the mended model ignore the search.
+    Nothing is added to a model that passes. A step whose fit degenerates or fails is not taken, and one that a later
+    step makes needless is dropped. The last p-value and the intervals of the mended model ignore the search.
 
     Parameters
     ----------
@@ -233,11 +279,17 @@ def mend(
         As for `check`. By default there are no refits.
     covariates, cores, executor, effects : optional
         As for `check`.
+    allow, forbid : list of str, optional
+        The only causes to follow, and causes never to follow, by name.
+    until : {"passes", "harmless"}
+        With "harmless", only findings that matter are followed.
+    contrasts : str, list or dict, optional
+        As for `check`. They join `impact`, and help to decide what matters.
 
     Returns
     -------
     Mending
-        With the `steps`, the last `report`, ``to_model()``, and that model's `code` and `equations`.
+        With the `steps`, their `impact`, the last `report`, ``to_model()``, and that model's `code` and `equations`.
 
     Examples
     --------
@@ -248,30 +300,48 @@ def mend(
     True
     """
     require_whole(max_steps, "max_steps", 0, MAX_STEPS)
+    if until not in ("passes", "harmless"):
+        raise DataError(f'until must be "passes" or "harmless", not {until!r}.')
+    kinds = _kinds(causes() if allow is None else allow, "allow") - _kinds(() if forbid is None else forbid, "forbid")
     seed = seed_from(random_seed)
     with progress.stage("Fitting", progressbar):
         fit = converged_fit(model_or_fit, effects)
     if covariates is not None:
         fit = Fit.of(with_covariates(fit, covariates))
-    first = fit
-    taken: list[Finding] = []
-    rows = []
+    weights = read_contrasts(contrasts, fit)
+
+    def checked(model: Fit) -> Report:
+        options: dict[str, Any] = {
+            "random_seed": seed,
+            "cores": cores,
+            "executor": executor,
+            "progressbar": progressbar,
+        }
+        return check(model, None, bootstrap or 0, contrasts=contrasts if model is fit else None, **options)
+
     with progress.progress_bar("Models", max_steps + 1, progressbar) as advance:
-        while True:
-            report = check(
-                fit, None, bootstrap or 0, random_seed=seed, cores=cores, executor=executor, progressbar=progressbar
-            )
-            change = _change(taken[-1]) if taken else (None, None, None)
-            rows.append([*change, fit.loglik, report.p_value])
+        search = Search(fit, checked, kinds, weights, until == "harmless", seed)
+        advance(1)
+        while len(search.steps) < max_steps and search.advance():
             advance(1)
-            step = _next_step(report, taken) if len(taken) < max_steps else None
-            if step is None:
-                break
-            taken.append(step[0])
-            fit = dataclasses.replace(step[1], origin=fit.origin)
+    findings = [step.finding for step in search.steps]
+    rows: list[tuple[Any, ...]] = [(None, None, None, fit.loglik, search.first_p)]
+    rows += [(s.finding.kind, s.finding.covariate, s.finding.grouping, s.fit.loglik, s.p_value) for s in search.steps]
     steps = pd.DataFrame(rows, columns=["kind", "covariate", "grouping", "loglik", "p_value"], dtype=object)
     steps = steps.astype({"loglik": float, "p_value": float}).rename_axis("step")
-    stopped = _why_stopped(report, len(taken), max_steps)
-    formula = fit.hierarchy.labels.formula
-    changes = takeaways.with_family_of([change for step in taken for change in step.weighed.rival.changes()], fit)
-    return Mending(steps, taken, report, formula.whole if formula else None, stopped, changes, first)
+    steps["gain"] = [math.nan, *(one.gain for one in findings)]
+    notes = [f"On step {k}: {' '.join(step.remarks)}" for k, step in enumerate(search.steps, 1) if step.remarks]
+    formula = search.fit.hierarchy.labels.formula
+    changes = takeaways.with_family_of([c for one in findings for c in one.weighed.rival.changes()], search.fit)
+    stopped = _why_stopped(search, max_steps)
+    return Mending(
+        steps,
+        findings,
+        search.report,
+        formula.whole if formula else None,
+        stopped,
+        changes,
+        (*notes, *search.notes),
+        fit,
+        weights,
+    )

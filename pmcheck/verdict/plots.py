@@ -111,8 +111,8 @@ def plot_path(steps: pd.DataFrame, ax: Axes) -> None:
     """Of a mending: what each step gained, and the p-value after it."""
     changes = zip(steps["kind"][1:], steps["covariate"][1:], strict=True)
     names = ["as given", *(kind + (f": {covariate}" if covariate else "") for kind, covariate in changes)]
-    gains = steps["loglik"] - steps["loglik"].iloc[0]
-    ax.barh(steps.index, gains.diff().fillna(0), 0.6, gains.shift().fillna(0))
+    gains = steps["gain"].fillna(0)
+    ax.barh(steps.index, gains, 0.6, gains.cumsum() - gains)
     labels = [f"{_short(name)}\np: {probability(p)}" for name, p in zip(names, steps["p_value"], strict=True)]
     ax.set_yticks(steps.index, labels, fontsize="small")
     ax.set(ylim=(max(len(steps), 3) - 0.5, -0.5), xlabel="gain in log-likelihood", title="The steps")

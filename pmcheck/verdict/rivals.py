@@ -17,6 +17,7 @@ from pmcheck.calibration.run import Calibration
 from pmcheck.causes.by_grouping import ByGrouping, seen_by
 from pmcheck.causes.cause import Cause, Rival, Size
 from pmcheck.causes.table import causes
+from pmcheck.changes.change import is_nested
 from pmcheck.checks.base import Group, Lead, Test
 from pmcheck.checks.chisquare import log_sf
 from pmcheck.display import progress
@@ -33,7 +34,10 @@ class Weighed:
     cause: Cause
     rival: Rival
     evidence: float
-    """−log of the likelihood ratio's p-value, allowing for its parameters and for the candidates of its kind."""
+    """−log of the likelihood ratio's p-value, allowing for its parameters and for the candidates of its kind.
+
+    A rival that is not nested has its gain less its parameters: a wrong law gains g with a chance below exp(−g).
+    """
     wider: Fitted | None = None
     gain: float = math.nan
     n_added: int = 0
@@ -42,14 +46,20 @@ class Weighed:
     broke_down: bool = False
     """Whether there is such a model, and its fit failed."""
 
+    added: tuple[str, ...] = ()
+    """The names of the parameters that it adds."""
+
     @property
     def size(self) -> Size:
-        if self.wider is None:
-            return {name: float(value) for name, value in self.rival.rough_size.items()}
-        own = self.rival.hierarchy.parameters.reported
-        added = [name for name in self.wider.hierarchy.parameters.reported if name not in own]
-        size = self.rival.fitted_size(self.wider, self.wider.params[added].to_numpy())
+        size = self.rival.rough_size
+        if self.wider is not None:
+            own = [name for name in self.added if name in self.wider.hierarchy.parameters.reported]
+            size = self.rival.fitted_size(self.wider, self.wider.params[own].to_numpy())
         return {name: float(value) for name, value in size.items()}
+
+    @property
+    def counts(self) -> bool:
+        return self.evidence >= -math.log(policy.LEVEL)
 
 
 def _promise(lead: Lead) -> float:
@@ -72,19 +82,26 @@ def _leads(fit: Fitted, found: Calibration, cause: Cause) -> list[Lead]:
     return [lead for lead in leads[: policy.LEADS_OF_A_KIND] if _promise(lead) > -math.log(policy.SCREEN)]
 
 
-def _weighed(widener: Widener, cause: Cause, rival: Rival, wider: Fitted) -> Weighed:
-    gain = wider.loglik - widener.baseline(wider)
-    n_added = wider.n_params - widener.fit.n_params
-    if not wider.converged or (gain < policy.NOT_MAXIMISED and rival.family is None):
+def log_likelihood_ratio_p(gain: float, n_added: int) -> float:
+    return log_sf(2 * max(gain, 0.0), max(n_added, 1))
+
+
+def weighed_by(widener: Widener, cause: Cause, rival: Rival, wider: Fitted) -> Weighed:
+    if not wider.converged:
         raise ConvergenceError("its fit did not converge")
-    evidence = -log_sf(2 * max(gain, 0.0), max(n_added, 1)) - rival.log_choices
-    return Weighed(cause, rival, evidence, wider, wider.loglik - widener.fit.loglik, n_added)
+    gain = widener.gain(wider) + rival.surplus(wider)
+    if not math.isfinite(gain) or (gain < policy.NOT_MAXIMISED and rival.is_nested and rival.family is None):
+        raise ConvergenceError("its fit did not converge")
+    n_added = wider.n_params - widener.fit.n_params
+    evidence = -log_likelihood_ratio_p(gain, n_added) if rival.is_nested else gain - n_added
+    added = tuple(name for name in wider.parameters.reported if name not in widener.fit.parameters.reported)
+    return Weighed(cause, rival, evidence - rival.log_choices, wider, gain, n_added, added=added)
 
 
-def _fitted(widener: Widener, cause: Cause, rival: Rival) -> Weighed:
+def fitted(widener: Widener, cause: Cause, rival: Rival) -> Weighed:
     try:
         with progress.stage(f"Wider model: {cause.name}"):
-            return _weighed(widener, cause, rival, widener.rough(cause, rival))
+            return weighed_by(widener, cause, rival, widener.rough(cause, rival))
     except (NotApplicable, PmcheckError, np.linalg.LinAlgError) as reason:
         broke_down = isinstance(reason, ConvergenceError | np.linalg.LinAlgError)
         return Weighed(cause, rival, _promise(rival.lead), failure=str(reason).rstrip("."), broke_down=broke_down)
@@ -92,7 +109,7 @@ def _fitted(widener: Widener, cause: Cause, rival: Rival) -> Weighed:
 
 def _discounted(weighed: list[Weighed]) -> Iterator[Weighed]:
     """A score overstates a large fault. One without a fit loses the share that the best fitted rival's score lost."""
-    best = max((w for w in weighed if w.wider), key=lambda w: w.evidence, default=None)
+    best = max((w for w in weighed if w.wider and w.rival.is_nested), key=lambda w: w.evidence, default=None)
     share = min(1.0, max(best.evidence, 0.0) / _promise(best.rival.lead)) if best and best.evidence > 0 else 1.0
     for one in weighed:
         evidence = min(one.evidence * share, one.rival.most_evidence)
@@ -101,11 +118,30 @@ def _discounted(weighed: list[Weighed]) -> Iterator[Weighed]:
 
 def _rank(one: Weighed) -> tuple[bool, float]:
     """A fit that broke down has refuted nothing and confirmed nothing, so it goes after every fit that counts."""
-    return one.broke_down or one.evidence < -math.log(policy.LEVEL), -one.evidence
+    return one.broke_down or not one.counts, -one.evidence
 
 
 def _stands_out(evidence: float) -> bool:
     return evidence > -math.log(policy.LEVEL / len(causes()))
+
+
+def _beyond_those_nested(one: Weighed, weighed: list[Weighed]) -> Weighed:
+    """A rival that does not clearly beat one that it contains keeps only the evidence for what it adds to that."""
+    evidence = one.evidence
+    for inner in (w for w in weighed if w.wider and one.wider and w.counts and w.n_added < one.n_added):
+        if is_nested(inner.rival.changes(), one.rival.changes()):
+            more = one.gain - inner.gain
+            own = -log_likelihood_ratio_p(more, one.n_added - inner.n_added) - one.rival.log_choices
+            is_slight = one.cause is not inner.cause and more < policy.SMALL_PART * inner.gain
+            evidence = min(evidence, own) if own < -math.log(policy.LEVEL) or is_slight else evidence
+    return dataclasses.replace(one, evidence=evidence)
+
+
+def _plain_first(weighed: list[Weighed]) -> list[Weighed]:
+    """Of rivals that the data barely tell apart, one that a statistician could interpret goes first."""
+    tied = (one for one in weighed if one.counts and abs(one.evidence - weighed[0].evidence) < policy.INDISTINCT)
+    plain = next((one for one in tied if one.rival.is_plain and one.wider), None)
+    return weighed if plain is None or weighed[0].rival.is_plain else [plain, *(w for w in weighed if w is not plain)]
 
 
 def _mean_first(weighed: list[Weighed], seed: int) -> list[Weighed]:
@@ -118,15 +154,20 @@ def _mean_first(weighed: list[Weighed], seed: int) -> list[Weighed]:
         or best.wider is None
         or term is None
         or term is best
+        or not best.rival.is_nested
         or term.evidence < policy.LIKE_SIZE * best.evidence
     ):
         return weighed
     same_rows = len(best.wider.hierarchy.source_row) == len(term.rival.hierarchy.source_row)
     if same_rows and _stands_out(term.evidence):
-        beside = _fitted(Widener(best.wider, seed), term.cause, term.rival)
+        beside = fitted(Widener(best.wider, seed), term.cause, term.rival)
         if beside.wider and _stands_out(beside.evidence) and beside.evidence > policy.LIKE_SIZE * term.evidence:
             return [term, *(one for one in weighed if one is not term)]
     return weighed
+
+
+def _label(cause: Cause, rival: Rival) -> Any:
+    return cause.name, rival.covariate, rival.effect, rival.grouping, rival.label
 
 
 def weigh(widener: Widener, found: Calibration) -> list[Weighed]:
@@ -134,20 +175,35 @@ def weigh(widener: Widener, found: Calibration) -> list[Weighed]:
     if not found.rejected:
         return []
     leads = [(cause, lead) for cause in causes().values() for lead in _leads(found.fit, found, cause)]
-    weighed: list[Weighed] = []
+    tried: dict[Any, Weighed] = {}
     most = policy.MAX_FITS if found.fit.work < policy.MUCH_WORK else policy.FEW_FITS
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for cause, lead in sorted(leads, key=lambda pair: -_promise(pair[1])):
             for rival in cause.rivals(seen_by(found.fit, lead.view), lead):
-                fitted = [w.evidence for w in weighed if w.wider]
-                if len(fitted) >= most or policy.SCORE_SHORTFALL * (_promise(lead) + 1) < max(fitted, default=0):
-                    weighed.append(Weighed(cause, rival, _promise(lead)))
+                if (label := _label(cause, rival)) in tried:
+                    continue
+                so_far = [w for w in tried.values() if w.wider and not (w.cause is cause and cause.replaces_law)]
+                best = max((w.evidence for w in so_far), default=0)
+                is_spent = sum(not w.cause.replaces_law for w in so_far) >= most
+                if is_spent or policy.SCORE_SHORTFALL * (_promise(lead) + 1) < best:
+                    tried[label] = Weighed(cause, rival, _promise(lead))
                     break
-                weighed.append(_fitted(widener, cause, rival))
-                if policy.SCORE_SHORTFALL * (weighed[-1].evidence + 2) < max(fitted, default=0):
+                tried[label] = fitted(widener, cause, rival)
+                if policy.SCORE_SHORTFALL * (tried[label].evidence + 2) < best and not cause.replaces_law:
                     break  # its other forms will not make up for that
-        return _mean_first(sorted(_discounted(weighed), key=_rank), widener.seed)
+        weighed = list(_discounted(list(tried.values())))
+        weighed = sorted((_beyond_those_nested(one, weighed) for one in weighed), key=_rank)
+        return _mean_first(_plain_first(weighed), widener.seed)
+
+
+def p_value_behind(one: Weighed, found: Calibration) -> float:
+    names = one.cause.name, *one.cause.seconded_by(found.fit)
+    return min(found.outcomes[name].p_value for name in names if name in found.outcomes)
+
+
+def other_forms(one: Weighed, weighed: list[Weighed]) -> tuple[Weighed, ...]:
+    return tuple(other for other in weighed if other.cause is one.cause and other is not one and other.counts)
 
 
 def polished(widener: Widener, one: Weighed) -> Weighed:
@@ -155,7 +211,7 @@ def polished(widener: Widener, one: Weighed) -> Weighed:
     if one.wider is not None:
         label = f"Wider model: {one.cause.name}"
         with progress.stage(label), contextlib.suppress(NotApplicable, PmcheckError, np.linalg.LinAlgError):
-            exact = _weighed(widener, one.cause, one.rival, widener.exact(one.wider))
+            exact = weighed_by(widener, one.cause, one.rival, widener.exact(one.wider))
             return dataclasses.replace(exact, evidence=one.evidence)
     return one
 
@@ -178,18 +234,18 @@ def _adds_nothing(one: Weighed, better: list[Weighed]) -> bool:
         < (policy.ADDS_NOTHING if one.n_added > other.n_added else policy.SAME_GAIN)
         and (one.n_added > other.n_added or one.rival.covariate == other.rival.covariate)
         for other in better
-        if one.n_added >= other.n_added
+        if one.n_added >= other.n_added and one.rival.is_nested and other.rival.is_nested
     )
 
 
 def worth_naming(weighed: list[Weighed]) -> tuple[list[Weighed], bool]:
     """The best rival, one that is as good, and each other kind that stands out; and whether two are tied."""
-    if not weighed or weighed[0].evidence < -math.log(policy.LEVEL):
+    if not weighed or not weighed[0].counts:
         return [], False
     weighed = [one for k, one in enumerate(weighed) if not _adds_nothing(one, weighed[:k])]
     named = weighed[:1]
     runner_up = next((one for one in weighed if _key(one) != _key(named[0])), None)
-    tied = runner_up is not None and 0 <= named[0].evidence - runner_up.evidence < policy.INDISTINCT
+    tied = runner_up is not None and abs(named[0].evidence - runner_up.evidence) < policy.INDISTINCT
     named += [runner_up] if runner_up and tied else []
     for one in weighed:
         if _stands_out(one.evidence) and _is_new(one, named):

@@ -46,7 +46,8 @@ def applied(
 
     if not changes:
         raise NotApplicable(NO_SUCH_MODEL)
-    return edited(original, edit, reworded(original.hierarchy.labels.formula, changes), given)
+    formula = reworded(original.hierarchy.labels.formula, changes)
+    return edited(original, edit, formula, given, changes[0].declare_priors)
 
 
 class Widener:
@@ -66,7 +67,7 @@ class Widener:
 
     @functools.cached_property
     def _original(self) -> Original:
-        return editable(self.fit.source, self.fit.hierarchy)
+        return editable(self.fit.source, self.fit.hierarchy, self.fit.responses)
 
     def _read(self, rival: Rival, sketch: bool) -> tuple[Any, Integrator]:
         fit = self.fit
@@ -79,6 +80,8 @@ class Widener:
 
     def _start(self, rival: Rival, wider: Hierarchy) -> np.ndarray:
         own = self.fit.hierarchy.parameters
+        if rival.rescales:
+            return np.r_[wider.parameters.start, self.fit.theta[len(own) :]]
         known = dict(zip(own.names, own.as_declared(self.fit.estimate.restart), strict=True))
         starts = iter(rival.starts)
         values = [
@@ -114,11 +117,12 @@ class Widener:
         if rival.depends_on_responses or key not in self._cache:
             self._cache[key] = self._read(rival, sketch=True)
         model, integrator = self._cache.pop(key) if rival.depends_on_responses else self._cache[key]
-        return self._climbed(model, integrator, self._start(rival, integrator.hierarchy))
+        return self._climbed(rival, model, integrator, self._start(rival, integrator.hierarchy))
 
-    def _climbed(self, model: Any, integrator: Integrator, start: np.ndarray) -> Fitted:
+    def _climbed(self, rival: Rival, model: Any, integrator: Integrator, start: np.ndarray) -> Fitted:
         fit = self.fit
-        likelihood = self._with_nodes(integrator).given(fit.responses)
+        y = integrator.hierarchy.y if rival.depends_on_responses else fit.responses  # another law may number them anew
+        likelihood = self._with_nodes(integrator).given(y)
         if likelihood.work > policy.MAX_RIVAL_WORK:
             raise NotApplicable(TOO_LARGE)
         objective = Objective(likelihood, fit.estimator, self._held(integrator))
@@ -150,7 +154,7 @@ class Widener:
             return self.exact(ranked or self.rough(cause, rival))
         model, integrator = self._read(rival, sketch=False)
         start = ranked.estimate.restart if ranked else self._start(rival, integrator.hierarchy)
-        return self.exact(self._climbed(model, integrator, start))
+        return self.exact(self._climbed(rival, model, integrator, start))
 
     @functools.cached_property
     def _by_laplace(self) -> float:
@@ -158,7 +162,7 @@ class Widener:
         optimum = climb(objective, self.fit.estimate.restart)
         return optimum.value - objective.log_prior(optimum.theta)
 
-    def baseline(self, wider: Fitted) -> float:
-        """The user's log-likelihood by the wider model's approximation, so that its error does not count as a gain."""
+    def gain(self, wider: Fitted) -> float:
+        """Over the user's log-likelihood by the wider model's approximation, so that its error does not count."""
         differs = wider.integration == "laplace" and self.fit.integration == "quadrature"
-        return self._by_laplace if differs else self.fit.loglik
+        return wider.loglik - (self._by_laplace if differs else self.fit.loglik)

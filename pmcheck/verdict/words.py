@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from pmcheck.calibration.run import Calibration
 from pmcheck.causes.table import causes
 from pmcheck.display.labels import probability
@@ -32,26 +30,6 @@ def gaps(found: Calibration) -> list[str]:
     ]
 
 
-def _harm(impact: Impact) -> list[str]:
-    table = impact.table
-    facts = []
-    if impact.mean_move:
-        facts.append(f"the average response of some rows moves by {impact.mean_move:.2g}")
-    if impact.moved.any():
-        name = table.loc[impact.moved, "average_shift"].abs().idxmax()
-        before, after, shift = table.loc[name, ["average", "wider_average", "average_shift"]]
-        facts.append(
-            f"the average effect of `{name}` on the response moves from {before:.3g} to {after:.3g}, by "
-            f"{abs(shift):.1f} standard errors"
-        )
-    if impact.misjudged.any():
-        name = np.log(impact.se_ratios[impact.misjudged]).abs().idxmax()
-        facts.append(
-            f"the standard error of the average effect of `{name}` is {impact.se_ratios[name]:.2f} times as large"
-        )
-    return facts
-
-
 def _consequence(impact: Impact, first: Finding) -> str:
     if impact.table.empty:
         return "The model has no fixed effects that it could change."
@@ -64,13 +42,8 @@ def _consequence(impact: Impact, first: Finding) -> str:
         )
         return f"Whether it matters is not known, since {why}."
     if impact.matters:
-        return f"It matters: under the wider model {'; '.join(_harm(impact))}."
-    shift = max(impact.table["average_shift"].abs().max(), 0.01)
-    gap = max((impact.se_ratios - 1).abs().max(), 0.01)
-    return (
-        "The departure is real but harmless for the fixed effects: under the wider model no average effect moves by "
-        f"more than {shift:.2f} standard errors, and no standard error by more than {gap:.0%}."
-    )
+        return f"It matters: under the wider model {'; '.join(impact.harms())}."
+    return f"The departure is real but harmless for the fixed effects: under the wider model {impact.bound()}."
 
 
 def _passed(p: str, found: Calibration) -> list[str]:

@@ -5,6 +5,7 @@ import warnings
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import special, stats
@@ -158,8 +159,8 @@ def test_laplace_draws_of_crossed_effects_follow_the_dense_posterior(formula_fit
 
 
 def values_at_start(model, graphs):
-    starts = [model.rvs_to_initial_values[v] for v in model.free_RVs]
-    return Program(model.free_RVs, graphs)(*map(np.asarray, starts))
+    starts = Program([], [pt.as_tensor(model.rvs_to_initial_values[v]) for v in model.free_RVs])()
+    return Program(model.free_RVs, graphs)(*starts)
 
 
 def standardised(law):
@@ -209,8 +210,8 @@ def test_to_model_keeps_the_users_model_and_has_the_family(name):
         (logp,) = values_at_start(model, [pm.logp(model["re_component"], labels, warn_rvs=False)])
         np.testing.assert_allclose(np.exp(logp), params["re_weight"][labels])
     else:
-        graph = model["re_density"] if name == "snp(2)" else pm.logp(model["re_z"], z, warn_rvs=False)
-        (logp,) = values_at_start(model, [graph])
+        own = model["re_base" if name == "snp(2)" else "re_z"]  # a density with zeros is crossed by a discrete shift
+        (logp,) = values_at_start(model, [pm.logp(own, model.rvs_to_initial_values[own], warn_rvs=False)])
         np.testing.assert_allclose(np.exp(logp), density_of(name, params)(z[:, 0]), rtol=1e-6)
 
 

@@ -70,9 +70,10 @@ def test_normal_posterior_is_that_of_a_grid(sampled):
     assert_moments(posterior["b"].sel(group="empty").values, weights, mu, tau**2)
 
 
+@pytest.mark.long
 def test_mixture_posterior_is_that_of_importance_sampling_from_the_prior():
     y = responses(np.where(np.arange(N) < 4, 2.5, -0.5))
-    posterior = pmcheck.fit(one_way(y), re_family="mixture(2)").sample(1000, 300, 2, **RUN)["posterior"]
+    posterior = pmcheck.fit(one_way(y), re_family="mixture(2)").sample(2500, 300, 2, **RUN)["posterior"]
     rng = np.random.default_rng(0)
     n = 300_000
     mu, tau, upper = rng.normal(size=n), rng.gamma(3, 0.5, n), special.expit(rng.normal(0, 1.5, n))

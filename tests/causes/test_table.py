@@ -2,10 +2,12 @@
 
 import ast
 import functools
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -14,14 +16,26 @@ from benchmarks.evidence.verdicts import faults
 from pmcheck.causes import injection, symptoms, table
 from pmcheck.causes.cause import Cause
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span
+from pmcheck.changes.change import Change
 
 
 def wave(fit):
     return np.cos(2 * np.pi * fit.hierarchy.labels.covariates["x"].values)
 
 
+@dataclass(frozen=True)
+class AddCosine(Change):
+    kind = "cosine"
+
+    def edit(self, model):
+        model.add(model.linear("wave", [pm.math.cos(2 * np.pi * model.covariate("x"))], ["cosine"], 10))
+
+
 class Wave(AddedTerms):
     label = "a cosine"
+
+    def changes(self):
+        return (AddCosine(),)
 
     def describe(self, size):
         return f"There is a wave of height {size['coefficient']:.1f}."
@@ -68,30 +82,19 @@ def test_a_new_cause_is_scored_ranked_advised_plotted_and_injected(monkeypatch, 
     assert study.findings.to_dict("index") == {"season 6": {"season": 1.0}}
 
 
-# The same words in another sense: keys of a size or of a saved design, a keyword of PyMC's, and a formula's function.
-HOMONYMS = {
-    ("kernels/expr.py", "serial"),
-    ("graph/read/anatomy.py", "shape"),
-    ("causes/serial.py", "correlation"),
-    ("studies/trials.py", "shape"),
-    ("bayes/export.py", "shape"),
-    ("inputs/formulas/terms.py", "offset"),
-    ("inputs/formulas/expressions.py", "offset"),
-    ("inputs/formulas/arguments.py", "link"),
-    ("inputs/formulas/model.py", "link"),
-    ("inputs/formulas/specification.py", "link"),
-}
-
-
-def test_a_causes_name_stands_in_its_own_file_alone():
+def test_causes_only_propose_changes_and_nothing_else_asks_for_one_by_name():
     package = Path(pmcheck.__file__).parent
-    found = {
+    for path in (package / "causes").glob("*.py"):
+        assert not re.search(r"^(import|from) (pymc|pytensor)|FormulaText", path.read_text("utf-8"), re.MULTILINE), path
+    named = {
         (path.relative_to(package).as_posix(), node.value)
-        for path in package.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        for folder in ("calibration", "causes", "verdict")
+        for path in (package / folder).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Constant) and node.value in list(table.causes())
     }
-    assert found - HOMONYMS == {(f"causes/{name}.py", name) for name in table.causes()}
+    homonyms = {("causes/serial.py", "correlation"), ("verdict/takeaways.py", "link")}  # keys of a size and of JSON
+    assert named - homonyms == {(f"causes/{name}.py", name) for name in table.causes()}
 
 
 FAULTS = [
@@ -110,6 +113,7 @@ FAULTS = [
     ("gaussian", "link", 0.4),
     ("poisson", "offset", 0.7),
     ("ordinal", "thresholds", 0.5),
+    ("gaussian", "response", 0.8),
 ]
 
 

@@ -93,5 +93,5 @@ def test_formulas_are_widened_as_they_were_written():
     assert FormulaText("y ~ x + (1 | g)", is_bambi=True).with_slope("x", "g") is None  # its effects are independent
     nested = FormulaText("y ~ x + (1 | a/b) + (1 | c)")
     assert nested.with_slope("x", "b:a").text == "y ~ x + (1 | a) + (x | a:b) + (1 | c)"
-    assert nested.with_cells("f", "c").text == "y ~ x + (1 | a/b) + (1 | c) + (1 | c:f)"
+    assert nested.with_grouping([*nested.grouping("c"), "f"]).text == "y ~ x + (1 | a/b) + (1 | c) + (1 | c:f)"
     assert nested.with_slope("x", "d") is None

@@ -38,7 +38,8 @@ def test_nothing_is_added_to_a_model_that_passes(formula_fit):
     fit = formula_fit("dyestuff2", "Yield ~ 1 + (1|Batch)")
     mending = pmcheck.mend(fit, **OPTIONS)
     assert len(mending.steps) == 1 and mending.stopped.startswith("The model passes as it is")
-    assert set(mending.to_model().named_vars) == set(fit.source.named_vars) and "search" not in repr(mending)
+    assert [v.name for v in mending.to_model().basic_RVs] == [v.name for v in fit.source.basic_RVs]
+    assert "search" not in repr(mending)
 
 
 @pytest.mark.usefixtures("small_pools")

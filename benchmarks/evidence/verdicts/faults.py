@@ -17,7 +17,7 @@ STRENGTHS = {
     "gaussian": {
         "shape": 1.35, "heteroscedastic": 0.35, "endogeneity": 0.53, "slope": 0.36, "correlation": 0.54,
         "serial": 0.215, "dispersion": 0.125, "error_variance": 0.145, "outlier": 6.0, "curve": 0.105,
-        "interaction": 0.185, "link": 0.21,
+        "interaction": 0.185, "link": 0.21, "response": 0.11,
     },
     "poisson": {
         "shape": 1.85, "heteroscedastic": 0.36, "endogeneity": 0.5, "slope": 0.35, "correlation": 0.63, "serial": 0.53,
@@ -143,7 +143,8 @@ def responses(design, family, faults, rng):
     if family == "gaussian":
         errors = _autoregressive(design, faults["serial"], rng) if "serial" in faults else rng.normal(size=rows)
         errors = rng.standard_t(1 / faults["dispersion"], rows) if "dispersion" in faults else errors
-        return 120 + 9 * (eta + errors * np.exp(faults.get("error_variance", 0) * arm))
+        y = eta + errors * np.exp(faults.get("error_variance", 0) * arm)
+        return 120 * np.exp(faults["response"] * y) if "response" in faults else 120 + 9 * y
     if family == "bernoulli":
         return rng.binomial(1, special.expit(eta - 0.4))
     if family == "ordinal":

@@ -14,6 +14,7 @@ PLAIN = {
     "dispersion": ("poisson", 1.5), "zeros": ("poisson", 0.3), "error_variance": ("gaussian", 0.6),
     "outlier": ("gaussian", 12), "curve": ("gaussian", 0.6), "interaction": ("gaussian", 0.7),
     "link": ("gaussian", 0.5), "offset": ("poisson", 1), "thresholds": ("ordinal", 0.7),
+    "response": ("gaussian", 0.5),
 }  # fmt: skip
 """For each cause, a likelihood and a strength that 60 clusters leave in no doubt."""
 

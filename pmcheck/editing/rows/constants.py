@@ -11,7 +11,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pmcheck.editing.rows.data import RowData
-from pmcheck.editing.rows.matching import Candidate, indexes_in, matches
+from pmcheck.editing.rows.matching import RowValues, indexes_in, matches
 from pmcheck.graph.variables import Variables, arguments_of
 
 
@@ -27,17 +27,17 @@ def columns_of(constant: Constant, n_rows: int) -> np.ndarray:
     return np.reshape(constant.data, (n_rows, -1)).T
 
 
-def _copies(data: RowData) -> Iterator[Candidate]:
+def _copies(data: RowData) -> Iterator[RowValues]:
     """The `pm.Data` that stand for the user's constants, and their squares."""
     model = pm.modelcontext(None)
     for name, source in data.sources.items():
         if source.origin == "copied":
-            own = Candidate(model[name].get_value().ravel(), lambda _, name=name: model[name])  # type: ignore[misc]
+            own = RowValues(model[name].get_value().ravel(), lambda _, name=name: model[name])  # type: ignore[misc]
             yield own
             yield own.mapped(own.values.astype(float) ** 2, pt.square)
 
 
-def _column(data: RowData, values: np.ndarray, candidates: list[Candidate]) -> Variable | None:
+def _column(data: RowData, values: np.ndarray, candidates: list[RowValues]) -> Variable | None:
     if np.ptp(values * 1.0) > 0:
         return data.built(matches(values, [c for c in candidates if not c.is_index]), values)
     if not data.original.table:

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pmcheck.editing.copying import Copier
 from pmcheck.editing.rows import operations
-from pmcheck.editing.rows.matching import Candidate, agree, graph_candidates, matches
+from pmcheck.editing.rows.matching import RowValues, agree, graph_candidates, matches
 from pmcheck.editing.rows.table import TableColumns, weighted_sum
 from pmcheck.errors import NotApplicable
 from pmcheck.graph.evaluate.program import Program
@@ -42,7 +42,7 @@ class Original:
         return [v.start.shape for v in self.variables.observed] == [(len(table.columns),)]
 
     @functools.cached_property
-    def candidates(self) -> list[Candidate]:
+    def candidates(self) -> list[RowValues]:
         n_levels = [len(effect.level_labels) for effect in self.hierarchy.effects]
         own = graph_candidates(self.variables, n_levels, only_data=self.table is not None)
         return [*self.table.covariates, *own] if self.table else own
@@ -65,7 +65,9 @@ class RowData:
 
     @property
     def taken(self) -> set[str]:
-        return {*self._model.named_vars, *self._model.coords, *self.original.variables.model.named_vars}
+        variables = self.original.variables
+        left_out = {variable.name for variable in variables.free if variable.value not in self.copy.copies}
+        return {*self._model.named_vars, *self._model.coords, *variables.model.named_vars.keys() - left_out}
 
     def name(self, wanted: str) -> str:
         """A name that PyMC takes and that the model does not use."""
@@ -109,7 +111,7 @@ class RowData:
             pm.Data(name, evaluated(own))
         return operations.holding(own, self._model[name], np.unique(evaluated(index)))[index]
 
-    def built(self, found: Iterable[Candidate], wanted: np.ndarray) -> Variable | None:
+    def built(self, found: Iterable[RowValues], wanted: np.ndarray) -> Variable | None:
         """The first of these whose graph can be made, and does give the values."""
         for candidate in found:
             try:
@@ -120,7 +122,7 @@ class RowData:
                 return graph
         return None
 
-    def _found(self, wanted: np.ndarray, candidates: Sequence[Candidate]) -> tuple[Variable | None, bool]:
+    def _found(self, wanted: np.ndarray, candidates: Sequence[RowValues]) -> tuple[Variable | None, bool]:
         """A graph that follows the model's data if there is one, and whether the model holds the values at all."""
         is_constant = False
         for candidate in matches(wanted, candidates):
@@ -159,7 +161,7 @@ class RowData:
         graph = self._found(1.0 * (labels.codes == level), candidates)[0]
         return pt.eq(self.codes(name, labels), level).astype("float64") if graph is None else graph
 
-    def known_index(self, wanted: np.ndarray, candidates: Sequence[Candidate]) -> Variable | None:
+    def known_index(self, wanted: np.ndarray, candidates: Sequence[RowValues]) -> Variable | None:
         indexes = sorted((c for c in candidates if c.is_index), key=lambda candidate: not candidate.follows_data)
         found = [index for index in indexes if np.array_equal(index.values, wanted)]
         for index in () if found else indexes:

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmcheck.editing.copying import Copier
 from pmcheck.editing.rows.constants import columns_of, row_constants
-from pmcheck.editing.rows.matching import Candidate, indexes_in, matches
+from pmcheck.editing.rows.matching import RowValues, indexes_in, matches
 from pmcheck.editing.rows.operations import checked
 from pmcheck.graph.variables import Variables
 from pmcheck.inputs.formulas.columns import Factor
@@ -29,7 +29,7 @@ def row_data(variables: Variables) -> list[Variable]:
 
 
 def _unchanged(data: Iterable[Variable]) -> Variable:
-    conditions = [pt.constant(True)]
+    conditions = [pt.constant(np.True_)]
     for variable in data:
         own = variable.get_value().ravel()
         now = variable.ravel()
@@ -44,7 +44,7 @@ def _mark(data: Variable) -> None:
     data.set_value(values)
 
 
-def _is_explained(constant: Variable, variables: Variables, others: Sequence[Candidate]) -> bool:
+def _is_explained(constant: Variable, variables: Variables, others: Sequence[RowValues]) -> bool:
     """Whether each column is level, or one of the `others`, and so was not computed from anything else."""
     columns = columns_of(constant, variables.observed[0].start.size)
     return all(np.ptp(column * 1.0) == 0 or any(matches(column, others)) for column in columns)
@@ -56,7 +56,7 @@ def _guard_constants(variables: Variables, copier: Copier) -> None:
     sources = {name: source for name, source in written.data.items() if source.origin in ("table", "copied")}
     copied = {source.column for source in sources.values()}
     others = [
-        Candidate(values.codes if isinstance(values, Factor) else values, pt.constant)
+        RowValues(values.codes if isinstance(values, Factor) else values, pt.constant)
         for name, values in written.covariates.items()
         if name not in copied and not written.table
     ]

@@ -23,7 +23,7 @@ MAX_WIDTH = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class RowValues:
     """A value for each row, flat and in the user's order, and how to make its graph from a `RowData`."""
 
     values: np.ndarray
@@ -32,8 +32,8 @@ class Candidate:
     """Whether `pm.set_data` would reach it."""
     is_index: bool = False
 
-    def mapped(self, values: np.ndarray, function: Callable[[Variable], Variable]) -> Candidate:
-        return Candidate(values, lambda data: function(self.build(data)), self.follows_data, self.is_index)
+    def mapped(self, values: np.ndarray, function: Callable[[Variable], Variable]) -> RowValues:
+        return RowValues(values, lambda data: function(self.build(data)), self.follows_data, self.is_index)
 
 
 def agree(found: np.ndarray, wanted: np.ndarray) -> bool:
@@ -42,7 +42,7 @@ def agree(found: np.ndarray, wanted: np.ndarray) -> bool:
     return bool(np.abs(found - wanted).max() <= 1e-7 * np.ptp(wanted) + rounding)
 
 
-def _rescaled(candidate: Candidate, wanted: np.ndarray) -> Candidate | None:
+def _rescaled(candidate: RowValues, wanted: np.ndarray) -> RowValues | None:
     x = candidate.values.astype(float)
     if not same_column(x, wanted, np.ones(len(x), dtype=bool)):
         return None
@@ -60,7 +60,7 @@ def _rescaled(candidate: Candidate, wanted: np.ndarray) -> Candidate | None:
     return candidate.mapped(wanted, rescale)
 
 
-def _indicator(candidate: Candidate, wanted: np.ndarray) -> Candidate | None:
+def _indicator(candidate: RowValues, wanted: np.ndarray) -> RowValues | None:
     """One level against the others, perhaps centred."""
     marked, low, high = wanted > wanted.min(), float(wanted.min()), float(wanted.max())
     level = candidate.values[marked.argmax()].item()
@@ -75,11 +75,11 @@ def _indicator(candidate: Candidate, wanted: np.ndarray) -> Candidate | None:
     return candidate.mapped(wanted, indicate)
 
 
-def _same(candidate: Candidate, wanted: np.ndarray) -> Candidate | None:
+def _same(candidate: RowValues, wanted: np.ndarray) -> RowValues | None:
     return candidate if agree(candidate.values, wanted) else None
 
 
-def matches(wanted: np.ndarray, candidates: Sequence[Candidate]) -> Iterator[Candidate]:
+def matches(wanted: np.ndarray, candidates: Sequence[RowValues]) -> Iterator[RowValues]:
     """The candidates that give the values as they are, in other units, or at one level: the most direct first."""
     wanted = np.asarray(wanted, dtype=float)
     for follows_data in (True, False):
@@ -124,11 +124,11 @@ def _columns(values: np.ndarray, build: Callable[[Any], Variable], ndim: int) ->
             yield values[..., k], lambda data, k=k: build(data)[..., k]
 
 
-def _indexed(variable: Variable, index: Candidate, data: Any) -> Variable:
+def _indexed(variable: Variable, index: RowValues, data: Any) -> Variable:
     return data.copy(variable)[index.build(data)]
 
 
-def graph_candidates(variables: Variables, n_levels: Sequence[int], only_data: bool) -> list[Candidate]:
+def graph_candidates(variables: Variables, n_levels: Sequence[int], only_data: bool) -> list[RowValues]:
     """What the user's graph holds for each row, or for each cluster of a grouping with one of `n_levels` levels."""
     shape = variables.observed[0].start.shape
     roots = [v.law for v in (*variables.observed, *variables.free)]
@@ -137,7 +137,7 @@ def graph_candidates(variables: Variables, n_levels: Sequence[int], only_data: b
     graphs |= {v: True for v in data if v not in graphs and (not only_data or v.name in variables.written.data)}
     indexes = {index for _, index in indexes_in(roots)}
     arrays = dict(zip(graphs, map(np.asarray, Program([], list(graphs))()), strict=True))
-    found: list[Candidate] = []
+    found: list[RowValues] = []
 
     def add(values: np.ndarray, build: Callable[[Any], Variable], follows_data: bool, is_index: bool) -> None:
         for column, make in _columns(values, build, len(shape)):
@@ -145,7 +145,7 @@ def graph_candidates(variables: Variables, n_levels: Sequence[int], only_data: b
             if fits and column.dtype.kind in "fiub" and np.isfinite(column).all():
                 whole = make if column.shape == shape else lambda data, make=make: data.broadcast(make(data))
                 flat = np.broadcast_to(column, shape).ravel()
-                found.append(Candidate(flat * 1, whole, follows_data, is_index and column.ndim == values.ndim))
+                found.append(RowValues(flat * 1, whole, follows_data, is_index and column.ndim == values.ndim))
 
     for variable, values in arrays.items():
         add(values, lambda data, v=variable: data.copy(v), graphs[variable], variable in indexes)  # type: ignore[misc]

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmcheck.editing.rows import operations
-from pmcheck.editing.rows.matching import MAX_WIDTH, Candidate
+from pmcheck.editing.rows.matching import MAX_WIDTH, RowValues
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.inputs.formulas.columns import Factor
 from pmcheck.inputs.formulas.design import polynomial_trends
@@ -54,11 +54,11 @@ class TableColumns:
         self.sides = [side for side in (parsed.mean, parsed.dispersion, parsed.zeros) if side]
         self._value = functools.cache(lambda node: evaluate(node, self.columns))
 
-    def _codes(self, name: str, is_grouping: bool = False) -> Candidate:
+    def _codes(self, name: str, is_grouping: bool = False) -> RowValues:
         labels = self.columns.labels(name)
-        return Candidate(labels.codes, lambda data: data.table_column(name, labels, is_grouping), True, is_grouping)
+        return RowValues(labels.codes, lambda data: data.table_column(name, labels, is_grouping), True, is_grouping)
 
-    def _key(self, node: Syntax) -> Candidate:
+    def _key(self, node: Syntax) -> RowValues:
         """Numbers that tell the levels of a factor apart."""
         whole = node
         while node.is_call(*_RELABELLING) or node.kind == "brackets":
@@ -78,7 +78,7 @@ class TableColumns:
     def _is_factor(self, node: Syntax) -> bool:
         return node in self.table.parsed.variables() and isinstance(self._value(node), Factor)
 
-    def _grouping(self, group: Term) -> Candidate:
+    def _grouping(self, group: Term) -> RowValues:
         parts = []
         for node in group:
             while node.is_call(*_RELABELLING):
@@ -88,8 +88,8 @@ class TableColumns:
             parts.append(self._codes(node.head, True))
         return functools.reduce(crossed, parts)
 
-    def _numeric(self, node: Syntax) -> Candidate:
-        return Candidate(evaluate_numbers(node, self.columns), lambda data: self._graph(node, data))
+    def _numeric(self, node: Syntax) -> RowValues:
+        return RowValues(evaluate_numbers(node, self.columns), lambda data: self._graph(node, data))
 
     def _graph(self, node: Syntax, data: Any) -> Variable:
         if not any(node.names()) or node.is_call("mean", "sd"):
@@ -151,26 +151,26 @@ class TableColumns:
             operations.spline(u, knots / x.std(), degree, weights), f"{node.head}_{node.args[0].text}"
         )
 
-    def _coded(self, node: Syntax) -> list[Candidate]:
+    def _coded(self, node: Syntax) -> list[RowValues]:
         """Every column that a variable can put into a design."""
         value = self._value(node)
         if node.is_call("poly", "ns", "bs"):
             columns = np.asarray(value).reshape((len(self.columns), -1)).T
             whole = functools.partial(self._basis, node)
-            return [Candidate(x, lambda data, k=k: data.once(node, whole)[:, k]) for k, x in enumerate(columns)]  # type: ignore[misc]
+            return [RowValues(x, lambda data, k=k: data.once(node, whole)[:, k]) for k, x in enumerate(columns)]  # type: ignore[misc]
         if not isinstance(value, Factor) and value.ndim == 1:
             return [self._numeric(node)]
         node = node.args[0] if node.is_call("dummy") else node
         labels = evaluate_labels(node, self.columns)
         levels = [
-            Candidate(1.0 * rows, functools.partial(self._level, node, rows))
+            RowValues(1.0 * rows, functools.partial(self._level, node, rows))
             for rows in labels.codes == np.arange(len(labels.levels))[:, None]
         ]
         trends = [trend for _, trend in polynomial_trends(len(levels))] if node.is_call("ordered") else []
         return levels + [weighted_sum(levels, trend) for trend in trends]
 
     @functools.cached_property
-    def covariates(self) -> list[Candidate]:
+    def covariates(self) -> list[RowValues]:
         """What a wider model may read: each variable, offset and grouping."""
         found = []
         for node in dict.fromkeys(self.table.parsed.variables()):
@@ -194,19 +194,20 @@ class TableColumns:
                 continue
         return found
 
-    def trials(self) -> list[Candidate]:
+    def trials(self) -> list[RowValues]:
         """By a column that holds them, if there is one, since new rows have no successes yet."""
         response = self.table.parsed.response
-        if response.kind != "call" or len(response.args) != 2:
+        if not response.is_call(*_COUNTED) or len(response.args) != 2:
             return []
         if not response.is_call("cbind"):  # Bambi's p(successes, trials)
             return [self._numeric(response.args[1])]
         alone = [Syntax("name", name, name) for name in response.args[1].names()]
         return [*map(self._numeric, alone), weighted_sum([self._numeric(arg) for arg in response.args], np.ones(2))]
 
-    def responses(self) -> Iterator[Candidate]:
+    def responses(self) -> Iterator[RowValues]:
         node = self.table.parsed.response
-        node = node.args[0] if node.kind == "call" and len(node.args) == 2 and node.head in _COUNTED else node
+        is_counted = node.kind == "call" and len(node.args) == 2 and node.head in _COUNTED
+        node = node.args[0] if is_counted or node.is_call("censored") else node
         try:
             yield (numbers := self._key(node))
         except DataError:
@@ -218,10 +219,10 @@ class TableColumns:
             yield self._codes(node.head)
 
     @functools.cached_property
-    def design(self) -> list[Candidate]:
+    def design(self) -> list[RowValues]:
         """Every column that the formula's model may hold."""
         predictors = [p for side in self.sides for p in (side.fixed, *(term.predictor for term in side.random))]
-        found: list[Candidate] = []
+        found: list[RowValues] = []
         for term in dict.fromkeys(term for predictor in predictors for term in predictor.terms):
             codings = [self._coded(node) for node in term]
             if math.prod(map(len, codings)) <= 10 * MAX_WIDTH:
@@ -233,20 +234,20 @@ _COUNTED = ("cbind", "p", "prop", "proportion")
 """Responses that give the successes first."""
 
 
-def product(parts: Any) -> Candidate:
+def product(parts: Any) -> RowValues:
     values = functools.reduce(operator.mul, (part.values for part in parts))
-    return Candidate(values, lambda data: functools.reduce(operator.mul, (part.build(data) for part in parts)))
+    return RowValues(values, lambda data: functools.reduce(operator.mul, (part.build(data) for part in parts)))
 
 
-def weighted_sum(parts: list[Candidate], weights: np.ndarray) -> Candidate:
+def weighted_sum(parts: list[RowValues], weights: np.ndarray) -> RowValues:
     def build(data: Any) -> Variable:
         terms = [part.build(data) if w == 1 else w * part.build(data) for part, w in zip(parts, weights, strict=True)]
         return sum(terms[1:], terms[0])
 
-    return Candidate(weights @ [part.values for part in parts], build, all(part.follows_data for part in parts))
+    return RowValues(weights @ [part.values for part in parts], build, all(part.follows_data for part in parts))
 
 
-def crossed(first: Candidate, second: Candidate) -> Candidate:
+def crossed(first: RowValues, second: RowValues) -> RowValues:
     """One grouping by another."""
     keys, codes = np.unique(first.values.astype(np.int64) * operations.CELL_STRIDE + second.values, return_inverse=True)
-    return Candidate(codes, lambda data: operations.cells(first.build(data), second.build(data), keys), True, True)
+    return RowValues(codes, lambda data: operations.cells(first.build(data), second.build(data), keys), True, True)

@@ -28,6 +28,7 @@ from pmcheck.graph.variables import Random, Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.columns import Factor
 from pmcheck.inputs.formulas.design import distinct
+from pmcheck.inputs.formulas.responses import CODES
 from pmcheck.inputs.formulas.specification import CENTRED, DataSource
 
 LONG = 60
@@ -258,11 +259,15 @@ class Listing:
             return f"{law.name}({', '.join(shown)})"
         if law.is_own:
             own = f"pmcheck.row_law({law.name!r}, {', '.join(given.values())})"
+            more = re.sub(rf", dims=({_STRING.pattern})$", r", dims=(\1,)", more)  # it would take each letter for one
             return f"model.register_rv({own}, {name}{more})" if name else own
         keywords = ", ".join([*filter(None, [name]), *(f"{key}={text}" for key, text in given.items())])
         return f"pm.{law.name}{'.dist' * (not name)}({keywords}{more})"
 
     def _observed(self, v: Random) -> str:
+        if self.table is None and self.variables.written.grades != CODES:
+            first, step = (self.text.number(value).inside(ATOM) for value in self.variables.written.grades)
+            return f"np.round((... - {first}) / {step})"
         if self.table is None:
             given = [data for data in ancestors([self.model.rvs_to_values[v.original]]) if data in self.model.data_vars]
             return self._identifiers[given[0].name] if len(given) == 1 else "..."
@@ -345,6 +350,8 @@ class Listing:
         lines = [
             f"model.add_coord({dim!r}, {text})" for dim, text in self.coords.items() if dim not in other.model.coords
         ]
+        gone = [v.name for v in other.variables.free if v.name not in self.model.named_vars]
+        lines += [f"# Remove {_one_line(', '.join(map(repr, gone)))}, and whatever reads only that."] * bool(gone)
         heading = ""
         for own in (own for own in ours if own.name in shown):
             about = "Add, before the lines that use it" if own.name not in before else f"In place of your `{own.name}`"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pmcheck.compat import law_mean
@@ -19,6 +19,7 @@ from pmcheck.graph.variables import Random, Variables, arguments_of, kind_of
 from pmcheck.hierarchy.normal_form import Hierarchy, Likelihood
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.hierarchy.terms import same_column
+from pmcheck.inputs.censoring import censored_mean
 from pmcheck.inputs.laws import OWN_PREFIX, untruncated
 from pmcheck.kernels.expr import substitute
 
@@ -28,6 +29,7 @@ _SCALE_ARGUMENTS = {
     "WeibullBeta": [-2], "BetaBinomial": [1, 2], f"{OWN_PREFIX}SerialNormal": [1], f"{OWN_PREFIX}SerialCount": [1],
 }  # fmt: skip
 """For each law that has a scale or a dispersion, the arguments in which it stands."""
+_TRIALS = {"Binomial": 0, "BetaBinomial": 0, f"{OWN_PREFIX}SerialBinomial": 1}
 
 
 def base_law(law: Variable) -> Variable:
@@ -39,8 +41,19 @@ def base_law(law: Variable) -> Variable:
     return base_law(inner[0]) if len(inner) == 1 else law
 
 
+def common_bounds(law: Variable) -> tuple[float, float] | None:
+    """The floor and the ceiling of a censored law, if they are the same constants for all rows."""
+    bounds = law.owner.inputs[1:3]
+    if kind_of(law) != "Censored" or not all(isinstance(v, Constant) for v in ancestors(bounds) if v.owner is None):
+        return None
+    lower, upper = map(np.unique, Program([], bounds)())
+    return (float(lower[0]), float(upper[0])) if len(lower) == len(upper) == 1 else None
+
+
 def mean_of(law: Variable) -> Variable | None:
-    """The mean of the response. A censored law gives that of the response before censoring."""
+    """The mean of the response. Where each row has its own censoring time, it is that before censoring."""
+    if (bounds := common_bounds(law)) and (mean := censored_mean(law.owner.inputs[0], *bounds)) is not None:
+        return mean
     if kind_of(law) == "Hurdle" and (positive := mean_of(base_law(law))) is not None:
         return law.owner.inputs[1][..., 1] * positive
     for candidate in (law, base_law(law)):
@@ -178,6 +191,7 @@ def _likelihood(hierarchy: Hierarchy, variables: Variables, predictor: int | Non
     if kind == "Categorical" and predictor is not None:
         gaps = variables.evaluate(arguments[0]).shape[-1] - 1
         cutpoints = [v for v in parameters(arguments) if v.start.shape == (gaps,) and gaps > 1][:1]
+    trials = arguments[_TRIALS[kind]] if kind in _TRIALS else None
     return Likelihood(
         kind=kind,
         wrapper=None if base is observed.law else observed.kind,
@@ -187,4 +201,6 @@ def _likelihood(hierarchy: Hierarchy, variables: Variables, predictor: int | Non
         spread=_positions(hierarchy, spread),
         cutpoints_name=cutpoints[0].name if cutpoints else None,
         cutpoints=_positions(hierarchy, cutpoints),
+        bounds=common_bounds(observed.law),
+        trials=None if trials is None else np.broadcast_to(variables.evaluate(trials), observed.start.shape).ravel(),
     )

@@ -314,6 +314,7 @@ class _Reader:
             formula=written.formula,
             centring=self.centring,
             rows=written.row_labels,
+            grades=self.variables.written.grades,
             checksum=checksum,
         )
         effects = (

@@ -15,7 +15,7 @@ from pmcheck.errors import DataError
 from pmcheck.inputs import laws
 from pmcheck.inputs.formulas import responses
 from pmcheck.inputs.formulas.columns import Columns
-from pmcheck.inputs.formulas.responses import Response, Weights
+from pmcheck.inputs.formulas.responses import ResponseValues, Weights
 from pmcheck.inputs.formulas.syntax import Syntax
 
 ROW = "row"
@@ -46,58 +46,63 @@ _LINKS = {
     ]
 }
 
-Spread = Callable[[Any], Any]
-"""From a family's dispersion parameter to its value in each row."""
+Spread = Callable[[str, Any], Any]
+"""From the name and the prior of a family's dispersion parameter to its value in each row."""
 
 
-def _sigma(y: Response, spread: Spread) -> Any:
+def _sigma(y: ResponseValues, spread: Spread) -> Any:
     if y.precisions is None:
-        return spread(pm.HalfNormal("sigma", y.values.std()))
+        return spread("sigma", pm.HalfNormal.dist(y.values.std()))
     typical = np.exp(np.log(y.precisions).mean() / 2)
-    return spread(pm.HalfNormal("sigma", y.values.std() * typical)) * y.precisions**-0.5
+    return spread("sigma", pm.HalfNormal.dist(y.values.std() * typical)) * y.precisions**-0.5
 
 
-def _gaussian(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
+def _gaussian(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
     return pm.Normal.dist(link.mean(eta), _sigma(y, spread))
 
 
-def _student(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
+def _student(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
     return pm.StudentT.dist(mu=link.mean(eta), sigma=_sigma(y, spread), nu=pm.Gamma("nu", 2, 0.1))
 
 
-def _binomial(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
+def _binomial(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
     chance = {"logit_p": eta} if link.name == "logit" else {"p": link.mean(eta)}
     return pm.Bernoulli.dist(**chance) if y.trials is None else pm.Binomial.dist(y.trials, **chance)
 
 
-def _beta_binomial(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
+def _beta_binomial(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
     mean = link.mean(eta)
-    kappa = spread(pm.LogNormal("kappa", 2, 2))
+    kappa = spread("kappa", pm.LogNormal.dist(2, 2))
     return pm.BetaBinomial.dist(n=y.trials, alpha=mean * kappa, beta=(1 - mean) * kappa)
 
 
-def _poisson(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
+def _poisson(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
     return pm.Poisson.dist(link.mean(eta))
 
 
-def _negative_binomial(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
-    return pm.NegativeBinomial.dist(mu=link.mean(eta), alpha=spread(pm.LogNormal("alpha", 0, 2)))
+def _negative_binomial(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
+    return pm.NegativeBinomial.dist(mu=link.mean(eta), alpha=spread("alpha", pm.LogNormal.dist(0, 2)))
 
 
-def _linear_negative_binomial(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
+def _linear_negative_binomial(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
     """The variance is the mean times 1 + phi."""
-    phi = spread(pm.LogNormal("phi", 0, 2))
+    phi = spread("phi", pm.LogNormal.dist(0, 2))
     return pm.NegativeBinomial.dist(n=link.mean(eta) / phi, p=1 / (1 + phi))
 
 
-def _gamma(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
-    alpha = spread(pm.LogNormal("alpha", 0, 2))
+def _gamma(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
+    alpha = spread("alpha", pm.LogNormal.dist(0, 2))
     return pm.Gamma.dist(alpha, alpha / link.mean(eta))
 
 
-def _beta(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
+def _lognormal(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
+    """The predictor is the mean of the logarithm."""
+    return pm.LogNormal.dist(eta, spread("sigma", pm.HalfNormal.dist(np.log(y.values[y.values > 0]).std())))
+
+
+def _beta(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
     mean = link.mean(eta)
-    kappa = spread(pm.LogNormal("kappa", 1, 2))
+    kappa = spread("kappa", pm.LogNormal.dist(1, 2))
     return pm.Beta.dist(mean * kappa, (1 - mean) * kappa)
 
 
@@ -121,7 +126,7 @@ def cumulative_link(eta: np.ndarray, cutpoints: np.ndarray, probabilities: np.nd
     return None
 
 
-def _ordinal(eta: Any, link: LinkFunction, y: Response, spread: Spread) -> Any:
+def _ordinal(eta: Any, link: LinkFunction, y: ResponseValues, spread: Spread) -> Any:
     """P(y ≤ k) = F(cutpoint k − eta). The prior means are in order, so they serve as the starting point."""
     shares = np.bincount(y.values).cumsum()[:-1] / len(y.values)
     cutpoints = pm.Normal("cutpoints", link.forward(shares), 10, transform=pm.distributions.transforms.ordered)
@@ -138,11 +143,11 @@ HURDLE = "hurdle_"
 class ResponseLaw:
     """How to read a family's response and build its distribution. The first link is the default."""
 
-    read: Callable[[Syntax, Columns], Response]
-    build: Callable[[Any, LinkFunction, Response, Spread], Any]
+    read: Callable[[Syntax, Columns], ResponseValues]
+    build: Callable[[Any, LinkFunction, ResponseValues, Spread], Any]
     links: tuple[str, ...]
     zeros: tuple[str, ...] = ()
-    read_weighted: Callable[[Syntax, Columns, Weights], Response] | None = None
+    read_weighted: Callable[[Syntax, Columns, Weights], ResponseValues] | None = None
     has_dispersion: bool = True
     has_cutpoints: bool = False
 
@@ -162,9 +167,11 @@ _LIKELIHOODS = {
     "negativebinomial": dataclasses.replace(_COUNTS, build=_negative_binomial),
     "nbinom1": dataclasses.replace(_COUNTS, build=_linear_negative_binomial),
     "gamma": ResponseLaw(responses.positive, _gamma, ("inverse", "log", "identity"), (HURDLE,)),
+    "lognormal": ResponseLaw(responses.positive, _lognormal, ("log",), (HURDLE,)),
     "beta": ResponseLaw(responses.proportion, _beta, _UNIT),
     "ordinal": ResponseLaw(responses.grade, _ordinal, _UNIT, has_dispersion=False, has_cutpoints=True),
 }
+CAN_BE_CENSORED = ("gaussian", "t", "lognormal", "gamma", "beta", "poisson", "negativebinomial")
 _ALIASES = {
     "normal": "gaussian",
     "studentt": "t",
@@ -212,8 +219,12 @@ class ResponseFamily:
             self, zeros=HURDLE if self.zeros == TRUNCATED else self.zeros or self.likelihood.zeros[0]
         )
 
-    def response(self, node: Syntax, columns: Columns, weights: Weights | None) -> Response:
+    def response(self, node: Syntax, columns: Columns, weights: Weights | None) -> ResponseValues:
         likelihood = self.likelihood
+        if node.is_call("censored"):
+            if self.name not in CAN_BE_CENSORED:
+                raise DataError(f"The {self.name} family cannot be censored. These can: {', '.join(CAN_BE_CENSORED)}.")
+            return responses.censored(node, columns, lambda inner: self.response(inner, columns, weights))
         if weights is None:
             positive_part = self.zeros and likelihood.read is responses.positive
             response = (responses.positive_or_zero if positive_part else likelihood.read)(node, columns)
@@ -236,11 +247,16 @@ class ResponseFamily:
             raise DataError(f"`{node.text}` is never zero, so it has no hurdle. Counts can take a truncated family.")
         return response
 
-    def law(self, eta: Any, response: Response, spread: Spread, psi: Callable[[], Any]) -> Any:
+    def law(self, eta: Any, response: ResponseValues, spread: Spread, psi: Callable[[], Any]) -> Any:
         """The distribution of the rows. `psi` makes the chance that a row is not one of the further zeros."""
         law = self.likelihood.build(eta, self.link, response, spread)
+        if response.bounds != (None, None):
+            return pm.Censored.dist(law, *response.bounds)
         if self.zeros == INFLATED:
             return laws.inflated(law, psi())
+        if self.zeros and self.base == "lognormal":
+            mu, sigma = law.owner.op.dist_params(law.owner)
+            return pm.HurdleLogNormal.dist(psi(), mu=mu, sigma=sigma)
         if self.zeros and self.base == "gamma":
             shape, scale = law.owner.op.dist_params(law.owner)
             return pm.HurdleGamma.dist(psi(), alpha=shape, beta=1 / scale)

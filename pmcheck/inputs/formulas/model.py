@@ -20,7 +20,7 @@ from pmcheck.inputs.formulas.design import Design, design, full_rank, require_fe
 from pmcheck.inputs.formulas.expressions import evaluate_numbers
 from pmcheck.inputs.formulas.likelihoods import HURDLE, INFLATED, PARAMETER_NAMES, ROW, ResponseFamily, choose
 from pmcheck.inputs.formulas.predictors import Builder, free_name
-from pmcheck.inputs.formulas.responses import Response, Weights
+from pmcheck.inputs.formulas.responses import ResponseValues, Weights
 from pmcheck.inputs.formulas.specification import DataSource, FormulaTable, FormulaText, attach, describe
 from pmcheck.inputs.formulas.syntax import Syntax, parse, spelled_out
 from pmcheck.inputs.formulas.terms import FixedPart, Formula, Side, expand, expression
@@ -51,14 +51,15 @@ def from_formula(
     ----------
     formula
         Such as ``"y ~ treat * month + (1 | id)"``. It can call a fixed list of functions, and never runs as code.
+        A response with a floor or a ceiling is written ``censored(y, lower = 0, upper = 100)``.
         The arguments from `family` on may follow in the text, as in a call in R, and then override those given here:
         ``"y ~ x + (1 | id), family = poisson, ziformula = ~ x"``. A finding's formula is written so.
     data
         A DataFrame, or a path for ``read_table``.
     family
         ``gaussian``, ``t``, ``bernoulli``, ``binomial``, ``betabinomial``, ``poisson``, ``negativebinomial``,
-        ``nbinom1``, ``gamma``, ``beta`` or ``ordinal``, or glmmTMB's name for one of them. Those for counts may have
-        ``zero_inflated_``, ``truncated_`` or ``hurdle_`` in front.
+        ``nbinom1``, ``gamma``, ``lognormal``, ``beta`` or ``ordinal``, or glmmTMB's name for one of them. Those for
+        counts may have ``zero_inflated_``, ``truncated_`` or ``hurdle_`` in front, and gamma and lognormal the last.
     link
         ``identity``, ``log``, ``inverse``, ``sqrt``, ``logit``, ``probit``, ``cloglog`` or ``loglog``.
         The default is R's for the family.
@@ -109,11 +110,12 @@ def from_formula(
     kept = FormulaTable(parsed, columns, row_weights.node if row_weights else None)
     written = describe(text.with_precisions(precisions, _GIVEN_WEIGHTS), kept, builder.renamed)
     numeric = zip(model.data_vars, columns.numeric(parsed.covariates()), strict=True)
-    attach(model, dataclasses.replace(written, data={data.name: DataSource(name, "table") for data, name in numeric}))
+    sources = {data.name: DataSource(name, "table") for data, name in numeric}
+    attach(model, dataclasses.replace(written, data=sources, grades=response.grades))
     return model
 
 
-def _model(parsed: Formula, family: ResponseFamily, response: Response, builder: Builder) -> pm.Model:
+def _model(parsed: Formula, family: ResponseFamily, response: ResponseValues, builder: Builder) -> pm.Model:
     columns = builder.columns
     has_cutpoints = family.likelihood.has_cutpoints
     if parsed.dispersion and not family.likelihood.has_dispersion and parsed.dispersion != _CONSTANT:
@@ -139,8 +141,9 @@ def _model(parsed: Formula, family: ResponseFamily, response: Response, builder:
     return model
 
 
-def _dispersion(side: Side | None, builder: Builder, parameter: Any) -> Any:
+def _dispersion(side: Side | None, builder: Builder, name: str, prior: Any) -> Any:
     """The family's own parameter stands for the intercept, so the terms are centred and it is their geometric mean."""
+    parameter = pm.modelcontext(None).register_rv(prior, name)
     if side is None or side == _CONSTANT:
         return parameter
     columns = builder.columns

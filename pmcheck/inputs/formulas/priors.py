@@ -5,12 +5,12 @@ import numpy as np
 from pmcheck.errors import DataError
 from pmcheck.inputs.formulas.design import Design
 from pmcheck.inputs.formulas.likelihoods import LinkFunction
-from pmcheck.inputs.formulas.responses import Response
+from pmcheck.inputs.formulas.responses import ResponseValues
 
 WIDTH = 2.5
 
 
-def predictor_scale(response: Response, link: LinkFunction) -> tuple[float, float]:
+def predictor_scale(response: ResponseValues, link: LinkFunction) -> tuple[float, float]:
     """A typical value of the linear predictor, and the size of a large change in it."""
     y = response.values
     mean = y.mean() if response.trials is None else y.sum() / response.trials.sum()

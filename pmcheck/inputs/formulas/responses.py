@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,13 @@ from pmcheck.inputs.formulas.expressions import evaluate, evaluate_labels, evalu
 from pmcheck.inputs.formulas.syntax import Syntax
 from pmcheck.limits import MAX_CATEGORIES
 
+CODES = (0.0, 1.0)
+"""Ordered categories are numbered from 0. Their `grades` are the first of the user's own values and the step between
+them, if those are evenly spaced numbers, and otherwise this."""
+
 
 @dataclass(frozen=True)
-class Response:
+class ResponseValues:
     """The observed values, with the numbers of trials if they are binomial."""
 
     name: str
@@ -22,6 +27,9 @@ class Response:
     trials: np.ndarray | None = None
     precisions: np.ndarray | None = None
     """Each row's variance is inversely proportional to these."""
+    bounds: tuple[float | None, float | None] = (None, None)
+    """A floor and a ceiling, at which whatever lies beyond them is recorded."""
+    grades: tuple[float, float] = CODES
 
 
 @dataclass(frozen=True)
@@ -32,11 +40,11 @@ class Weights:
     values: np.ndarray
 
 
-def with_precisions(node: Syntax, columns: Columns, weights: Weights) -> Response:
+def with_precisions(node: Syntax, columns: Columns, weights: Weights) -> ResponseValues:
     return dataclasses.replace(real(node, columns), precisions=weights.values)
 
 
-def shares_of_trials(node: Syntax, columns: Columns, weights: Weights) -> Response:
+def shares_of_trials(node: Syntax, columns: Columns, weights: Weights) -> ResponseValues:
     """A proportion of successes, with the numbers of trials as its weights."""
     if node.is_call("cbind"):
         raise DataError(f"`{node.text}` already gives the numbers of trials, so it takes no weights.")
@@ -56,46 +64,69 @@ def shares_of_trials(node: Syntax, columns: Columns, weights: Weights) -> Respon
     whole = (np.abs(won / trials - shares) <= 1.001 * rounding + 1e-7) & (np.abs(won - shares * trials) < 0.5)
     product = dataclasses.replace(node, text=f"{node.text} * {weights.node.text}")
     _require(whole, shares * trials, product, "be a whole number of successes", columns)
-    return Response(node.text, won.astype(np.int64), trials)
+    return ResponseValues(node.text, won.astype(np.int64), trials)
 
 
-def require_no_zeros(response: Response, node: Syntax, columns: Columns) -> None:
+def censored(node: Syntax, columns: Columns, read: Callable[[Syntax], ResponseValues]) -> ResponseValues:
+    """``censored(y, lower = 0, upper = 100)``, with either bound or both."""
+    given = {arg.head: arg.args[0] for arg in node.args[1:] if arg.kind == "keyword" and not any(arg.names())}
+    if not given or len(given) != len(node.args) - 1 or not given.keys() <= {"lower", "upper"}:
+        raise DataError(
+            f"Cannot read `{node.text}`. Give numbers for its bounds, as in censored(y, lower = 0, upper = 9)."
+        )
+    response = read(node.args[0])
+    y, bounds = response.values, {}
+    for side, sign in (("lower", 1), ("upper", -1)):
+        if side in given:
+            bounds[side] = float(evaluate_numbers(given[side], columns)[0])
+            rule = f"stay within its {side} bound of {bounds[side]:g}"
+            _require(sign * y >= sign * bounds[side], y, node.args[0], rule, columns)
+    return dataclasses.replace(response, bounds=(bounds.get("lower"), bounds.get("upper")))
+
+
+def even_grades(values: np.ndarray) -> tuple[float, float] | None:
+    levels = np.unique(values)
+    step = float(np.ptp(levels)) / max(len(levels) - 1, 1)
+    return (float(levels[0]), step) if np.allclose(np.diff(levels), step, rtol=1e-6, atol=0) else None
+
+
+def require_no_zeros(response: ResponseValues, node: Syntax, columns: Columns) -> None:
     _require(response.values > 0, response.values, node, "be above zero, unless there is a ziformula", columns)
 
 
-def positive_or_zero(node: Syntax, columns: Columns) -> Response:
+def positive_or_zero(node: Syntax, columns: Columns) -> ResponseValues:
     response = real(node, columns)
     _require(response.values >= 0, response.values, node, "be positive or zero", columns)
     return response
 
 
-def real(node: Syntax, columns: Columns) -> Response:
+def real(node: Syntax, columns: Columns) -> ResponseValues:
     if node.is_call("cbind"):
         raise DataError(f"`{node.text}` counts successes and failures, so the family must be binomial.")
     values = evaluate_numbers(node, columns)
     if values.min() == values.max():
         raise _constant(node, f"{values[0]:g}")
-    return Response(node.text, values)
+    return ResponseValues(node.text, values)
 
 
-def positive(node: Syntax, columns: Columns) -> Response:
+def positive(node: Syntax, columns: Columns) -> ResponseValues:
     response = real(node, columns)
     _require(response.values > 0, response.values, node, "be positive", columns)
     return response
 
 
-def proportion(node: Syntax, columns: Columns) -> Response:
+def proportion(node: Syntax, columns: Columns) -> ResponseValues:
     response = real(node, columns)
     inside = (response.values > 0) & (response.values < 1)
     _require(inside, response.values, node, "lie strictly between 0 and 1", columns)
     return response
 
 
-def count(node: Syntax, columns: Columns) -> Response:
-    return Response(node.text, _counts(real(node, columns).values, node, columns))
+def count(node: Syntax, columns: Columns) -> ResponseValues:
+    return ResponseValues(node.text, _counts(real(node, columns).values, node, columns))
 
 
-def successes(node: Syntax, columns: Columns) -> Response:
+def successes(node: Syntax, columns: Columns) -> ResponseValues:
     """``cbind(successes, failures)``, 0 and 1, or two labels of which the second is the success."""
     if node.is_call("cbind"):
         return _out_of_trials(node, columns)
@@ -107,7 +138,7 @@ def successes(node: Syntax, columns: Columns) -> Response:
             "for two other codes write factor())"
         )
         _require((values == 0) | (values == 1), values, node, rule, columns)
-        return Response(node.text, values.astype(np.int64))
+        return ResponseValues(node.text, values.astype(np.int64))
     if len(value.levels) == 1:
         raise _constant(node, repr(value.levels[0]))
     if len(value.levels) > 2:
@@ -117,10 +148,10 @@ def successes(node: Syntax, columns: Columns) -> Response:
             f"{', '.join(value.levels[:6])}. The rarest is {value.levels[rarest]!r}, in "
             f"{columns.where(value.codes == rarest)}."
         )
-    return Response(node.text, value.codes.astype(np.int64))
+    return ResponseValues(node.text, value.codes.astype(np.int64))
 
 
-def grade(node: Syntax, columns: Columns) -> Response:
+def grade(node: Syntax, columns: Columns) -> ResponseValues:
     """Ordered categories, numbered from 0."""
     value = evaluate(node, columns)
     labels = evaluate_labels(node, columns) if not isinstance(value, Factor) else value
@@ -132,16 +163,17 @@ def grade(node: Syntax, columns: Columns) -> Response:
         raise DataError(f"The order of `{node.text}` is unknown. Use numbers, or an ordered pandas Categorical.")
     if len(labels.levels) > MAX_CATEGORIES:
         raise DataError(f"`{node.text}` has {len(labels.levels):,} grades, and the limit is {MAX_CATEGORIES}.")
-    return Response(node.text, labels.codes.astype(np.int64))
+    grades = None if isinstance(value, Factor) else even_grades(value)
+    return ResponseValues(node.text, labels.codes.astype(np.int64), grades=grades or CODES)
 
 
-def _out_of_trials(node: Syntax, columns: Columns) -> Response:
+def _out_of_trials(node: Syntax, columns: Columns) -> ResponseValues:
     if len(node.args) != 2:
         raise DataError(f"`{node.text}` needs two arguments: cbind(successes, failures).")
     won, lost = (_counts(evaluate_numbers(arg, columns), arg, columns) for arg in node.args)
     if not won.any() or not lost.any():
         raise _constant(node, "all successes" if won.any() else "all failures")
-    return Response(node.args[0].text, won, won + lost)
+    return ResponseValues(node.args[0].text, won, won + lost)
 
 
 def _counts(values: np.ndarray, node: Syntax, columns: Columns) -> np.ndarray:

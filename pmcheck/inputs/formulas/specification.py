@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from pmcheck.inputs.formulas.arguments import joined
 from pmcheck.inputs.formulas.columns import Columns, Factor
 from pmcheck.inputs.formulas.expressions import evaluate
 from pmcheck.inputs.formulas.likelihoods import ResponseFamily
-from pmcheck.inputs.formulas.responses import Weights
+from pmcheck.inputs.formulas.responses import CODES, Weights
 from pmcheck.inputs.formulas.syntax import Syntax, quoted, split
 from pmcheck.inputs.formulas.terms import Formula
 
@@ -65,6 +66,26 @@ class FormulaText:
         link = {} if family.link_name == family.likelihood.links[0] else {"link": family.link_name}
         return dataclasses.replace(self, family=family)._stating(family=family.name, **link)
 
+    @property
+    def response(self) -> str:
+        """Without any bounds or failures that are written with it."""
+        left = split(self.text, "~")[0]
+        call = re.fullmatch(r"(?s)(?:censored|cbind)\s*\((.*)\)", left)
+        return split(call[1], ",")[0] if call else left
+
+    def with_response(self, text: str) -> FormulaText:
+        return dataclasses.replace(self, text=f"{text} ~ {split(self.text, '~')[1]}")
+
+    def with_law(self, family: ResponseFamily, zero_terms: Iterable[str]) -> FormulaText:
+        """Another family and link, with nothing left of the old one's dispersion and zeros."""
+        assert self.family is not None
+        stated = {"family": family.name, "link": family.link_name} | (
+            {"dispformula": "~ 1"} if self.dispformula else {}
+        )
+        if family.zeros or self.family.zeros:
+            stated["ziformula"] = f"~ {' + '.join(zero_terms) or int(bool(family.zeros))}"
+        return dataclasses.replace(self, family=family, dispformula=None, has_further_effects=False)._stating(**stated)
+
     def with_inflation(self) -> FormulaText:
         """The same share of further zeros in every row."""
         if self.family is None:
@@ -103,6 +124,15 @@ class FormulaText:
         terms = [term for term in self._terms() if term != without]
         at = next((k for k, term in enumerate(terms) if _bar(term)), len(terms))
         return self._with([*terms[:at], *added, *terms[at:]])
+
+    def with_logged_offset(self) -> FormulaText | None:
+        terms = self._terms()
+        places = [k for k, term in enumerate(terms) if re.match(r"offset\s*\(", term)]
+        if len(places) != 1 or len(self.offsets) != 1:
+            return None
+        logged = f"{'np.' * self.is_bambi}log({self.offsets[0]})"
+        terms[places[0]] = f"offset({logged})"
+        return dataclasses.replace(self._with(terms), offsets=(logged,))
 
     def _unnested(self) -> list[str]:
         """The terms, with `(1 | a/b)` written as `(1 | a) + (1 | a:b)`."""
@@ -210,6 +240,7 @@ class Specification:
     table: FormulaTable | None = None
     data: dict[str, DataSource] = field(default_factory=dict)
     """By the name of the `pm.Data`."""
+    grades: tuple[float, float] = CODES
     family: Any = None
     """If `to_model` has written a family into the graph, the fit behind it."""
     free: frozenset[str] = frozenset()

@@ -1,15 +1,17 @@
-"""Population-average effects: the mean response with the effects integrated out, regressed on the user's columns."""
+"""Population-average effects: the mean response with the effects integrated out, regressed on the user's columns.
+
+They are linear summaries of that mean, which is taken for one trial or one unit of exposure.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import special
 
-from pmcheck.causes.cause import Rival
 from pmcheck.conclusions.contrasts import Weights
 from pmcheck.display import progress
 from pmcheck.errors import UnsupportedModelError
@@ -101,9 +103,10 @@ def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple
     hierarchy = fit.hierarchy
     draws = 2 * int(np.clip(MAX_MEANS / (projector.shape[1] * fit.n_params), 2, STRATA) // 2)
     levels = _levels(_shape(fit), draws, extreme)
+    first, step = hierarchy.labels.grades
 
     def at(theta: np.ndarray, latents: np.ndarray) -> np.ndarray:
-        return projector @ hierarchy.simulator.average(theta, latents)
+        return projector @ (first + step * hierarchy.simulator.average(theta, latents))
 
     own = _latents(fit, fit.theta, levels)
     means = centre = at(fit.theta, own)
@@ -119,11 +122,11 @@ def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple
         own = _latents(fit, fit.theta, levels)
         centre = at(fit.theta, own)
     slopes = np.zeros((len(centre), fit.n_params))
-    for j, step in enumerate(fit.marginal.steps):
+    for j, move in enumerate(fit.marginal.steps):
         if fit.covariance[j, j] != 0:
-            theta = fit.theta + step * (np.arange(fit.n_params) == j)
+            theta = fit.theta + move * (np.arange(fit.n_params) == j)
             latents = own if hierarchy.observed.all() else _latents(fit, theta, levels)
-            slopes[:, j] = (at(theta, latents) - centre) / step
+            slopes[:, j] = (at(theta, latents) - centre) / move
     return means, slopes @ fit.covariance @ slopes.T
 
 
@@ -139,30 +142,59 @@ def own_columns(fit: Fitted, names: list[str]) -> dict[str, np.ndarray]:
         sizes = np.abs(reported) @ np.abs(back)
         slopes, reported = slopes @ back, np.where(np.abs(reported @ back) > 1e-12 * sizes, reported @ back, 0)
     jacobian = dict(zip(parameters.reported, reported, strict=True))
-    columns = {}
-    for name in names:
-        j, *others = np.flatnonzero(jacobian[name]).tolist() or [-1, -1]
-        if not others and j not in hierarchy.likelihood.cutpoints and slopes[:, j].any():
-            columns[name] = slopes[:, j] / jacobian[name][j]
-    return columns
+    in_predictor = slopes.any(axis=0) & ~np.isin(np.arange(len(theta)), hierarchy.likelihood.cutpoints)
+    names = [name for name in names if jacobian[name].any() and in_predictor[jacobian[name] != 0].all()]
+    matrix = np.reshape([jacobian[name] for name in names], (-1, len(theta)))
+    if len(names) != matrix.any(axis=0).sum():  # as where coefficients sum to zero
+        names = [name for name in names if np.count_nonzero(jacobian[name]) == 1]
+        return {name: slopes @ (jacobian[name] != 0) / jacobian[name].sum() for name in names}
+    used = matrix.any(axis=0)  # Bambi reports another intercept than it samples
+    return dict(zip(names, np.linalg.solve(matrix[:, used].T, slopes[:, used].T), strict=True))
+
+
+def has_average(fit: Fitted) -> bool:
+    """Whether the mean of each row is known, and means something. That of unordered categories' codes does not."""
+    hierarchy = fit.hierarchy
+    is_nominal = hierarchy.likelihood.kind == "Categorical" and not hierarchy.likelihood.cutpoints
+    has_rows = hierarchy.observed.sum() == len(fit.responses)
+    return bool(hierarchy.simulator.means and has_rows and not (is_nominal and fit.responses.max() > 1))
+
+
+def exposure(fit: Fitted) -> np.ndarray | None:
+    """Each response's trials, or the exposure of a count."""
+    hierarchy = fit.hierarchy
+    if (trials := hierarchy.likelihood.trials) is not None:
+        return np.maximum(trials, 1)
+    offset = offset_of(hierarchy)
+    is_rate = any(word in str(hierarchy.likelihood.kind) for word in ("Poisson", "NegativeBinomial", "Count"))
+    return np.exp(hierarchy.in_users_order(offset)) if is_rate and offset is not None else None
 
 
 class Regression:
-    """Of a value for each response on the user's columns, a constant, the offset and whatever the rival adds."""
+    """Of each response's mean on the user's columns, a constant and any further ones that are `held` fixed.
 
-    def __init__(self, fit: Fitted, own: list[np.ndarray], rival: Rival | None) -> None:
+    Those are in the user's order, as is the mask of rows that are `left_out`. The means are first divided by `per`.
+    """
+
+    def __init__(
+        self,
+        fit: Fitted,
+        own: Iterable[np.ndarray],
+        per: np.ndarray | None,
+        held: Sequence[np.ndarray] = (),
+        left_out: np.ndarray | None = None,
+    ) -> None:
         hierarchy = fit.hierarchy
-        held = [hierarchy.in_users_order(offset) for offset in [offset_of(hierarchy)] if offset is not None]
-        if rival is not None and rival.added_columns is not None:
-            held.append(rival.hierarchy.in_users_order(rival.added_columns))
+        if (offset := offset_of(hierarchy)) is not None and (per is None or hierarchy.likelihood.trials is not None):
+            held = [hierarchy.in_users_order(offset), *held]
         basis = np.column_stack([*map(hierarchy.in_users_order, own), *(part - part.mean(axis=0) for part in held)])
         if np.abs(basis @ np.linalg.lstsq(basis, np.ones(len(basis)))[0] - 1).max() > 1e-6:
             basis = np.column_stack([basis, np.ones(len(basis))])
-        if rival is not None and rival.left_out is not None:
-            basis[rival.hierarchy.in_users_order(rival.left_out)] = 0
+        if left_out is not None:
+            basis[left_out] = 0
         sizes = np.linalg.norm(basis, axis=0).clip(1e-300)
         self.basis = basis
-        self.projector = np.linalg.pinv(basis / sizes, 1e-9) / sizes[:, None]
+        self.projector = np.linalg.pinv(basis / sizes, 1e-9) / sizes[:, None] / (1 if per is None else per)
 
 
 def average_draws(
@@ -171,17 +203,18 @@ def average_draws(
     """At each row of `fit`'s θ, the average effect of each quantity that has columns in the `normal` fit."""
     hierarchy = fit.hierarchy
     own = own_columns(normal, fixed_effects(hierarchy))
-    if not own or not hierarchy.simulator.means or hierarchy.observed.sum() != len(fit.responses):
+    if not own or not has_average(fit):
         return {}
-    projector = Regression(normal, list(own.values()), None).projector[: len(own)]
+    projector = Regression(normal, own.values(), exposure(normal)).projector[: len(own)]
     draws = 2 * int(np.clip(MAX_MEANS / (projector.shape[1] * fit.n_params), 2, STRATA) // 2)
     levels = _levels(_shape(fit), draws)
     latents = _latents(fit, theta[0], levels)
+    first, step = hierarchy.labels.grades
     slopes = []
     runaways = 0
     for row in progress.ticking(theta):
         latents = _latents(fit, row, levels) if fit.n_params > len(hierarchy.parameters) else latents
-        slopes.append(projector @ hierarchy.simulator.average(row, latents))
+        slopes.append(projector @ (first + step * hierarchy.simulator.average(row, latents)))
         runaways += not _has_mean(fit, row)
     if runaways > RUNAWAY * len(theta):
         raise UnsupportedModelError(
