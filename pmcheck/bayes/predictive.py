@@ -23,7 +23,8 @@ DRAWS = 4000
 FEWEST_DRAWS = 600
 ROWS_TIMES_DRAWS = 3e7
 """A large model gets fewer draws."""
-THETAS = 1000
+THETAS = {"mean": 1000, "response": 200}
+"""Beside a row's own noise, the parameters' uncertainty needs fewer."""
 FEWEST_THETAS = 60
 WORK = 3e8
 """The row densities that may be spent on different θ."""
@@ -69,7 +70,7 @@ def predict(fit: Fitted, data: Any, kind: str, level: float, idata: Any, seed: i
     rng = np.random.default_rng(seed)
     size = max(len(predictions.rows.index), hierarchy.n_latents, len(hierarchy.design) / 4)
     n_draws = int(np.clip(ROWS_TIMES_DRAWS / size, FEWEST_DRAWS, DRAWS))
-    n_thetas = int(np.clip(WORK / fit.work, FEWEST_THETAS, min(THETAS, n_draws)))
+    n_thetas = int(np.clip(WORK / fit.work, FEWEST_THETAS, min(THETAS[kind], n_draws)))
     with parallel.one_thread(), np.errstate(all="ignore"):
         thetas = _plausible(fit, n_thetas, rng) if idata is None else fit_with_posterior(fit, idata)[1]
         thetas = spread_out(thetas, n_thetas)

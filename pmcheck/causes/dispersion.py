@@ -114,7 +114,7 @@ class _OtherErrors(_RowLaw):
         self.is_plain = not skewed
 
     def changes(self) -> tuple[Change, ...]:
-        if self.hierarchy.likelihood.kind != "Normal":
+        if self.hierarchy.likelihood.kind not in (("Normal",) if self.skewed else laws.StudentErrors.takes):
             return ()
         return (laws.SkewErrors(bool(self.rough_size["skewness"] >= 0)) if self.skewed else laws.StudentErrors(),)
 

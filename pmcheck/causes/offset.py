@@ -8,15 +8,15 @@ from typing import ClassVar
 import numpy as np
 
 from pmcheck import policy
-from pmcheck.causes.dispersion import Dispersion
-from pmcheck.checks.chisquare import log_sf
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
+from pmcheck.causes.dispersion import Dispersion
 from pmcheck.causes.scores import centred, counts_events
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span
 from pmcheck.changes.change import Change
 from pmcheck.changes.terms import FreeOffset, LogOffset
 from pmcheck.checks.base import Lead, Test
+from pmcheck.checks.chisquare import log_sf
 from pmcheck.errors import Irrelevant
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import additive_offset, offset_of

@@ -66,6 +66,11 @@ class _Values:
             float(self.levels[end]) if counts[end] >= policy.MIN_PILE and counts[end] > counts[inner] else None
             for end, inner in ((0, 1), (-1, -2))
         )
+        gaps = np.diff(self.levels)
+        sides = (self.floor, gaps[: policy.MAX_GRADES]), (self.ceiling, gaps[-policy.MAX_GRADES :])
+        near = [own.min() for pile, own in sides if pile is not None]
+        self.precision = float(min(near, default=self.step))
+        """The same beside any pile. That of a square root, say, is far coarser near zero."""
         top = self.levels[-1]
         has_maximum = top <= policy.MAX_TRIALS and (counts[-1] >= policy.MIN_PILE or top % 5 == 0)
         self.trials = int(top) if self.are_counts and has_maximum else None
@@ -183,7 +188,7 @@ def _as_probability(fit: Fitted, values: _Values) -> float:
     if not hierarchy.is_continuous:
         return 0.0
     exact = likelihood.bounds or [0.0] * (likelihood.wrapper == "Hurdle")
-    total = float((~np.isin(values.y, exact)).sum()) * math.log(values.step)
+    total = float((~np.isin(values.y, exact)).sum()) * math.log(values.precision)
     if likelihood.wrapper or values.step < policy.COARSE * values.y.std():
         return total
     y = hierarchy.data_variables[_own_column(hierarchy)]

@@ -71,7 +71,7 @@ class _GivenPrevious(Rival):
         self.kind = self.hierarchy.likelihood.kind
         self.rough_size = {"correlation": self.test.correlation(fit.posterior)}
         self.starts = [math.copysign(0.5, lead.step[0])]
-        if self.kind != "Normal":
+        if not self.hierarchy.is_continuous:
             self.meaning = "The coefficients are now conditional on the row before."
         if self.kind == "Poisson":
             self.starts = [0.0, 2.0]
@@ -94,7 +94,7 @@ class _GivenPrevious(Rival):
 
     def changes(self) -> tuple[Change, ...]:
         likelihood = self.hierarchy.likelihood
-        if likelihood.wrapper or not (likelihood.is_count or self.kind in ("Normal", "Bernoulli", "Binomial")):
+        if likelihood.wrapper or self.kind not in LinkRows.takes:
             return ()
         return (LinkRows(self.hierarchy.grouping, self._time, self.kind == "Poisson"),)
 
@@ -110,7 +110,7 @@ class _GivenPrevious(Rival):
         return text
 
     def advise(self, size: Size) -> str:
-        if self.kind == "Normal":
+        if self.kind in ("Normal", "StudentT", "LogNormal"):
             return "Give the errors an AR(1) correlation within clusters."
         return "Let each row depend on the residual of the one before, or add an AR(1) term to the predictor."
 
@@ -132,7 +132,9 @@ def _sorted_by_response(fit: Fitted) -> bool:
         return False
     changes = np.diff(hierarchy.from_users_order(fit.responses))[np.diff(hierarchy.cluster) == 0]
     changes = changes[changes != 0]
-    return len(changes) >= policy.SORTED and max((changes > 0).mean(), (changes < 0).mean()) > (1 + policy.NEARLY_ALL) / 2
+    return (
+        len(changes) >= policy.SORTED and max((changes > 0).mean(), (changes < 0).mean()) > (1 + policy.NEARLY_ALL) / 2
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -32,10 +32,14 @@ def _arguments(model: Editor, *kinds: str) -> list[Any]:
 @dataclass(frozen=True)
 class StudentErrors(Change):
     kind = "t_errors"
+    takes: ClassVar[tuple[str, ...]] = ("Normal", f"{laws.OWN_PREFIX}SerialNormal")
 
     def edit(self, model: Editor) -> None:
-        mean, sd = _arguments(model, "Normal")
-        model.replace_law(pm.StudentT.dist(pm.Gamma(model.name("nu"), 2, 0.1), mu=mean, sigma=sd))
+        mean, sd, *serial = _arguments(model, *self.takes)
+        nu = pm.Gamma(model.name("nu"), 2, 0.1)
+        model.replace_law(
+            row_law("SerialStudent", mean, sd, nu, *serial) if serial else pm.StudentT.dist(nu, mu=mean, sigma=sd)
+        )
 
     def reword(self, formula: FormulaText) -> FormulaText | None:
         return formula.with_family("t")
@@ -152,6 +156,9 @@ class LinkRows(Change):
     """Each row is drawn given the one before it in its cluster. See `inputs/serial_laws.py`."""
 
     kind = "serial"
+    takes: ClassVar[tuple[str, ...]] = (
+        "Bernoulli", "Binomial", "Normal", "StudentT", "LogNormal", "Poisson", "NegativeBinomial",
+    )  # fmt: skip
     grouping: str
     time: str | None
     """What orders a cluster's rows. Without it they are in the order of the data."""
@@ -159,7 +166,7 @@ class LinkRows(Change):
     """Whether Poisson rows become negative binomial on the way."""
 
     def edit(self, model: Editor) -> None:
-        arguments = _arguments(model, "Bernoulli", "Binomial", "Normal", "Poisson", "NegativeBinomial")
+        arguments = _arguments(model, *self.takes)
         kind, index = model.hierarchy.likelihood.kind, model.grouping(self.grouping).index
         if model.hierarchy.likelihood.wrapper or index.ndim != 1:
             raise NotApplicable(NO_SUCH_MODEL)
@@ -168,8 +175,10 @@ class LinkRows(Change):
             dependence = pm.Normal(model.name("b_previous"), 0, 2.5)
         else:
             dependence = pm.Uniform(model.name("rho"), 0 if kind == "Poisson" else -1, 1)
-            name, now = "SerialNormal" if kind == "Normal" else "SerialCount", arguments
-            if kind == "Poisson":
+            name, now = "SerialCount" if model.hierarchy.likelihood.is_count else f"Serial{kind}", arguments
+            if kind == "StudentT":
+                name, now = "SerialStudent", [*arguments[1:], arguments[0]]
+            elif kind == "Poisson":
                 now = [arguments[0], pm.LogNormal(model.name("alpha"), 0, 2)]
             elif kind == "NegativeBinomial":
                 now = [arguments[0] * (1 - arguments[1]) / arguments[1], arguments[0]]

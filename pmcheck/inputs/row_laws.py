@@ -17,8 +17,6 @@ from pmcheck.inputs.serial_laws import TRANSITIONS
 
 MAX_REDRAWS = 1000
 """A row that is still zero after so many draws has so small a mean that, given a count, the count is 1."""
-_WHOLE_MEAN = ("SerialNormal", "SerialCount")
-"""Their first parameter is their mean. The other laws have it put in front."""
 
 
 def _tempered_terms(xp: Any, counts: np.ndarray, rate: Any, nu: Any) -> Any:
@@ -77,7 +75,8 @@ def name_and_parameters(law: Any) -> tuple[str, list[Any]]:
     """What `row_law` takes to make one of pmcheck's own laws."""
     kind, arguments = kind_and_arguments(law)
     name = kind.removeprefix(OWN_PREFIX)
-    return name, arguments[name not in _WHOLE_MEAN :]
+    starts_with_mean = name in TRANSITIONS and TRANSITIONS[name].first_mean is None
+    return name, arguments if starts_with_mean else arguments[1:]
 
 
 def row_law(name: str, *parameters: Any) -> Any:
@@ -87,8 +86,9 @@ def row_law(name: str, *parameters: Any) -> Any:
     ----------
     name : str
         "SerialNormal" takes the mean, the standard deviation, the correlation, the cluster and the time of each row.
-        "SerialCount" takes the negative binomial's alpha for the second, and "SerialBinomial" the trials, the chance
-        and a coefficient for the first three. "ConwayMaxwellPoisson40", on the counts below 40, takes the rate and nu.
+        "SerialStudent" has nu after the second, and "SerialLogNormal" is for the logarithm. "SerialCount" takes the
+        negative binomial's alpha for the second, and "SerialBinomial" the trials, the chance and a coefficient for the
+        first three. "ConwayMaxwellPoisson40", on the counts below 40, takes the rate and nu.
         "Truncated", "Hurdle" or "FewZeros" can stand before "Poisson" (mu), "NegBinomial" (n, p) or "Binomial" (n, p).
         A hurdle first takes the chance of a count above zero, and "FewZeros" the share of the zeros that are kept.
     *parameters
@@ -109,7 +109,8 @@ def row_law(name: str, *parameters: Any) -> Any:
     """
     first, *rest = map(pt.as_tensor, parameters)
     if name in TRANSITIONS:
-        return TRANSITIONS[name](*[first * rest[0]] * (name not in _WHOLE_MEAN), first, *rest)
+        mean = TRANSITIONS[name].first_mean
+        return TRANSITIONS[name](*[mean(first, rest[0])] if mean else [], first, *rest)
     if match := re.fullmatch(r"ConwayMaxwellPoisson([0-9]{1,3})", name):
         return _tempered(int(match[1]), first, *rest)
     if match := re.fullmatch(r"FewZeros(Poisson|NegBinomial|Binomial|BetaBinomial)", name):

@@ -1,11 +1,12 @@
 """Laws in which each row is drawn given the row before it in its cluster, so that they need no further effects.
 
-Normal errors become AR(1). Counts get a gamma effect for each row, whose mean follows the previous row's (Zeger and
-Qaqish 1988). The logit of a binary or binomial row gains a multiple of the previous row's residual.
+Normal, t and lognormal errors become AR(1). Counts get a gamma effect for each row, whose mean follows the previous
+row's (Zeger and Qaqish 1988). The logit of a binary or binomial row gains a multiple of the previous row's residual.
 """
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -24,6 +25,14 @@ NUMPY = SimpleNamespace(log=np.log, exp=np.exp, sqrt=np.sqrt, sigmoid=special.ex
 def _normal(xp: Any, now: list[Any], before: list[Any], y_before: Any, rho: Any) -> tuple[Any, Any]:
     (mean, sd), (mean_before, sd_before) = now, before
     return mean + rho * sd * (y_before - mean_before) / sd_before, sd * xp.sqrt(1 - rho * rho)
+
+
+def _student(xp: Any, now: list[Any], before: list[Any], y_before: Any, rho: Any) -> tuple[Any, ...]:
+    return *_normal(xp, now[:2], before[:2], y_before, rho), now[2]
+
+
+def _lognormal(xp: Any, now: list[Any], before: list[Any], y_before: Any, rho: Any) -> tuple[Any, Any]:
+    return _normal(xp, now[1:], before[1:], xp.log(y_before), rho)
 
 
 def _count(xp: Any, now: list[Any], before: list[Any], y_before: Any, rho: Any) -> tuple[Any, Any]:
@@ -60,11 +69,13 @@ class Transition:
     """
 
     name: str
-    given: Callable[..., tuple[Any, Any]]
-    law: Callable[[Any, Any], Any]
-    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
-    mean: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    given: Callable[..., tuple[Any, ...]]
+    law: Callable[..., Any]
+    draw: Callable[..., np.ndarray]
+    mean: Callable[..., np.ndarray]
     dtype: str
+    first_mean: Callable[..., Any] | None = None
+    """From a first row's parameters, unless the first of them is its mean."""
 
     def __call__(self, *arguments: Any) -> Any:
         return own_law(self.name, arguments, self.logp, self.random, self.dtype)
@@ -83,7 +94,7 @@ class Transition:
         *now, dependence = arguments
         first = previous == np.arange(len(y))
         waiting = np.isnan(y)
-        y = np.where(waiting, 0.0, y)
+        y = np.where(waiting, 1.0, y)
         while len(rows := np.flatnonzero(waiting & (first | ~waiting[previous]))):
             last = previous[rows]
             here, before = [a[rows] for a in now], [a[last] for a in now]
@@ -110,6 +121,24 @@ TRANSITIONS = {
             lambda rng, n, p: rng.binomial(n.astype(int), p),
             np.multiply,
             "int64",
+            operator.mul,
+        ),
+        Transition(
+            "SerialStudent",
+            _student,
+            lambda mean, sd, nu: pm.StudentT.dist(nu, mu=mean, sigma=sd),
+            lambda rng, mean, sd, nu: mean + sd * rng.standard_t(nu),
+            lambda mean, *_: mean,
+            "float64",
+        ),
+        Transition(
+            "SerialLogNormal",
+            _lognormal,
+            pm.LogNormal.dist,
+            np.random.Generator.lognormal,
+            lambda mu, sigma: np.exp(mu + sigma**2 / 2),
+            "float64",
+            lambda mu, sigma: pt.exp(mu + sigma**2 / 2),
         ),
         Transition(
             "SerialCount",

@@ -11,10 +11,11 @@ import pmcheck
 from benchmarks.evidence import pages
 from benchmarks.evidence.designs import huang
 from benchmarks.evidence.designs.tables import FAMILIES
-from benchmarks.evidence.verdicts import corners, faults, groupings, incomplete, stopping
+from benchmarks.evidence.verdicts import corners, faults, groupings, groups, harm, incomplete, ranking, stopping
 from benchmarks.speed import likelihoods
 from models import beyond_rows
 from pmcheck.causes.table import causes, choose_checks, report_weights
+from pmcheck.estimation.fitting import with_family
 from pmcheck.studies.rates import Rejections
 from pmcheck.studies.trials import REPORT, WARP, Trial
 from pmcheck.studies.truths import from_generative
@@ -71,18 +72,86 @@ def right_and_instead(found, wanted, keys):
     return f"{right:.2f}", ", ".join(f"{kind} {count / len(found):.2f}" for kind, count in wrong.most_common())
 
 
+def with_one_fault(options, make, family, fault):
+    """The design, and a record of each data set's first finding."""
+    design, strengths = (
+        make(faults.CLUSTERS[family], np.random.default_rng(1)),
+        {fault: faults.STRENGTHS[family][fault]},
+    )
+
+    def draw(rng):
+        return faults.responses(design, family, strengths, rng)
+
+    analyse = cache(lambda: ranking.first_findings(design.fit(family, draw(np.random.default_rng(0)), fault)))
+    return design, records(f"{make.__name__}-{family}-{fault}", lambda rng: analyse()(draw(rng), rng), 20, options)
+
+
 def confusion(options, make=faults.clinic):
     def cell(family, fault):
         if fault not in faults.STRENGTHS[family]:
             return ""
-        design = make(faults.CLUSTERS[family], np.random.default_rng(1))
-        job = on_design(design, family, {fault: faults.STRENGTHS[family][fault]})
-        found = records(f"{make.__name__}-{family}-{fault}", job, 30, options)
+        design, found = with_one_fault(options, make, family, fault)
         return "; ".join(filter(None, right_and_instead(found, (fault, design.covariate(fault)), FIRST[:2])))
 
     yield ["true fault", *(RESPONSES[family] for family in faults.STRENGTHS)]
     for fault in causes():
         yield [f"`{fault}`", *(cell(family, fault) for family in faults.STRENGTHS)]
+
+
+def thresholds(options):
+    cells = [
+        (fault, *with_one_fault(options, faults.clinic, family, fault))
+        for family, strengths in faults.STRENGTHS.items()
+        for fault in strengths
+    ]
+
+    def share(variant):
+        return np.mean([
+            r.get("varied", {}).get(variant, [r.get("finding"), r.get("covariate")]) == [fault, design.covariate(fault)]
+            for fault, design, found in cells
+            for r in found
+        ])  # fmt: skip
+
+    yield ["threshold", "halved", "as it is", "doubled"]
+    for name in ranking.THRESHOLDS:
+        yield [f"`{name}`", *(f"{share(f'{name} {factor}'):.3f}" for factor in (0.5, 1, 2))]
+
+
+def two_groups(options):
+    fit = cache(lambda: groups.fitted(np.random.default_rng(0)))
+    analyse = cache(lambda: analyser(fit(), WARP))
+
+    def job(rng):
+        own = fit().refit(y := groups.responses(rng))
+        gain = with_family(own, "mixture(2)").loglik - own.loglik
+        return {"gain": gain} | (analyse()(y, rng) if gain >= groups.CLEAR_GAIN else {})
+
+    found = records("two-groups", job, 150, options)
+    yield ["gain of `mixture(2)`", "data sets", "rejected"]
+    for label, low, high in (("9 to 13", groups.CLEAR_GAIN, 13), ("above 13", 13, np.inf)):
+        own = [r for r in found if low <= r["gain"] < high]
+        yield [label, len(own), f"{rejected(own):.2f}"]
+
+
+def mended_cases(options, names, count):
+    for name in names:
+        case = cache(partial(harm.Case, name))
+        yield name, records(re.sub(r"\W+", "-", f"harm {name}"), lambda rng, case=case: case()(rng), count, options)
+
+
+def laws(options):
+    yield ["the response", "data sets", "one `response` step alone", "as written", "after `mend`", "true model"]
+    for name, found in mended_cases(options, [*harm.LAWS, *harm.NORMAL], 25):
+        kinds = [[kind for kind, _ in r["steps"]] for r in found]
+        share = np.mean([own == ["response"] if name in harm.LAWS else "response" in own for own in kinds])
+        yield [name, len(found), f"{share:.2f}", *harm.cells(found)]
+
+
+def other_harm(options):
+    yield ["fault", "data sets", "steps", "as written", "after `mend`", "true model"]
+    for name, found in mended_cases(options, harm.FAULTS, 25):
+        steps = np.mean([len(r["steps"]) for r in found])
+        yield [re.sub(r"(?!and\b)\b(\w+)", r"`\1`", name), len(found), f"{steps:.1f}", *harm.cells(found)]
 
 
 def tuning(options):
@@ -248,8 +317,8 @@ def hard_cases(options):
 TABLES = {
     table.__name__: table
     for table in (
-        sizes, early_stops, confusion, papers_faults, mending, grouped_sizes, grouped_confusion, few_items, as_written,
-        three_effects, hard_cases,
+        sizes, early_stops, confusion, thresholds, two_groups, papers_faults, mending, laws, other_harm, grouped_sizes,
+        grouped_confusion, few_items, as_written, three_effects, hard_cases,
     )
 }  # fmt: skip
 OFF_THE_PAGE = {table.__name__: table for table in (sizes_by_cause, tuning)}

@@ -27,6 +27,7 @@ _SCALE_ARGUMENTS = {
     "Normal": [1], "LogNormal": [1], "Logistic": [1], "SkewNormal": [1], "TruncatedNormal": [1], "Gumbel": [1],
     "Cauchy": [1], "StudentT": [2], "NegativeBinomial": [0], "Gamma": [0], "Wald": [1], "Beta": [0, 1],
     "WeibullBeta": [-2], "BetaBinomial": [1, 2], f"{OWN_PREFIX}SerialNormal": [1], f"{OWN_PREFIX}SerialCount": [1],
+    f"{OWN_PREFIX}SerialStudent": [1], f"{OWN_PREFIX}SerialLogNormal": [2],
 }  # fmt: skip
 """For each law that has a scale or a dispersion, the arguments in which it stands."""
 _TRIALS = {"Binomial": 0, "BetaBinomial": 0, f"{OWN_PREFIX}SerialBinomial": 1}
