@@ -9,7 +9,7 @@ export OMP_NUM_THREADS ?= 1
 # Python compiles the few modules that are used, once, and pip does not compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo environment test test-processes test-exhaustive lint docs notebooks bench studies
+.PHONY: demo environment test test-long test-exhaustive lint docs notebooks bench studies
 
 demo: $(DEMO)/.installed
 	@mkdir -p output
@@ -19,10 +19,10 @@ demo: $(DEMO)/.installed
 environment: $(TEST)/.installed
 
 test: $(TEST)/.installed
-	$(PYTEST) -m "not processes and not exhaustive" $(ARGS)
+	$(PYTEST) -m "not (long or processes or exhaustive)" $(ARGS)
 
-test-processes: $(TEST)/.installed
-	$(PYTEST) -m processes $(ARGS)
+test-long: $(TEST)/.installed
+	$(PYTEST) -m "long or processes" $(ARGS)
 
 test-exhaustive: $(TEST)/.installed
 	$(PYTEST) --dist load -m exhaustive $(ARGS)
@@ -45,7 +45,7 @@ bench: $(DEMO)/.installed
 	$(DEMO)/bin/python -m benchmarks.speed $(ARGS)
 
 studies: $(DEMO)/.installed
-	for study in verdicts designs residual_bands sampling summary; do $(DEMO)/bin/python -m benchmarks.evidence.$$study $(ARGS) || exit; done
+	for study in verdicts predictions designs residual_bands sampling summary; do $(DEMO)/bin/python -m benchmarks.evidence.$$study $(ARGS) || exit; done
 
 $(DEMO)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(DEMO)

@@ -23,12 +23,14 @@ if TYPE_CHECKING:
     from pmcheck.bayes.fit import Fit as Fit
     from pmcheck.bayes.fit import fit as fit
     from pmcheck.bayes.samples import marginal_log_likelihood as marginal_log_likelihood
+    from pmcheck.comparison.caterpillar import plot_clusters as plot_clusters
     from pmcheck.comparison.comparing import compare as compare
     from pmcheck.comparison.plots import plot_densities as plot_densities
     from pmcheck.comparison.plots import plot_forest as plot_forest
     from pmcheck.comparison.plots import plot_gradients as plot_gradients
     from pmcheck.comparison.plots import plot_predicted_effects as plot_predicted_effects
     from pmcheck.components.testing import variance_components as variance_components
+    from pmcheck.conclusions.contrasts import Difference as Difference
     from pmcheck.diagnostics.effects import plot_effects_qq as plot_effects_qq
     from pmcheck.diagnostics.gradient import plot_gradient as plot_gradient
     from pmcheck.diagnostics.influence import influence as influence
@@ -86,6 +88,8 @@ _HOMES = {
     "families": "families",
     "compare": "comparison.comparing",
     "marginal_log_likelihood": "bayes.samples",
+    "Difference": "conclusions.contrasts",
+    "plot_clusters": "comparison.caterpillar",
     "plot_densities": "comparison.plots",
     "plot_gradients": "comparison.plots",
     "plot_forest": "comparison.plots",

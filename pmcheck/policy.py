@@ -11,6 +11,8 @@ INACCURATE = 20
 """Users are warned once the quadrature's error is this many times that."""
 EDGE_CURVATURE = 1e-3
 """A bounded parameter with less curvature, which is a standard error of 30 in its logarithm, has run to its edge."""
+UNIT_CORRELATION = 0.9995
+"""A correlation that prints as 1 to three decimals lies on its edge."""
 FLAT = 4e-3
 """The curvature below which a bounded parameter counts as being on its edge: a standard error of 16."""
 

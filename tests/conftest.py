@@ -34,6 +34,26 @@ def small_pools():
         yield
 
 
+@pytest.fixture(autouse=True)
+def small_pools_for_wiring(request):
+    """The tests in these folders ask what a plain fault leads to. A test of a p-value is marked `whole_pools`."""
+    asks_for_wiring = request.path.parent.name in (
+        "bayes",
+        "causes",
+        "changes",
+        "conclusions",
+        "graph",
+        "inputs",
+        "verdict",
+    )
+    with (
+        fewer_clusters()
+        if asks_for_wiring and not request.node.get_closest_marker("whole_pools")
+        else contextlib.nullcontext()
+    ):
+        yield
+
+
 @pytest.fixture(scope="session")
 def dataset():
     """A table by name, from models/data or from the reference data beside the repository."""

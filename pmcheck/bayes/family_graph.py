@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pmcheck.conclusions.clusters import component_logs
 from pmcheck.editing.rebuild import to_tensors
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import Law, etas, latents
@@ -81,10 +82,7 @@ def _form(fit: Fitted) -> str:
 
 def _labels_and_bases(law: MixtureLaw, eta: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """Each cluster's component, drawn given its effects, and the standard normal variables within that."""
-    weights, means, roots = law.components(eta)
-    roots = roots + 1e-9 * np.eye(law.dimensions)
-    v = np.linalg.inv(roots) @ (z.T - means[..., None])
-    logs = np.log(weights / np.abs(np.linalg.det(roots)) + 1e-300)[:, None] - 0.5 * (v * v).sum(axis=1)
+    logs, v = component_logs(law, eta, z)
     label = (logs + rng.gumbel(size=logs.shape)).argmax(axis=0)
     return [label, v[label, :, np.arange(len(z))]]
 

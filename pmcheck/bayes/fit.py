@@ -147,6 +147,39 @@ class Fit(Fitted):
         with progress.stage("Predicting"):
             return predict(self, data, kind, level, idata, seed_from(random_seed))
 
+    def cluster_effects(
+        self, grouping: str | None = None, *, level: float = 0.95, idata: Any = None, random_seed: RandomSeed = None
+    ) -> pd.DataFrame:
+        """Each cluster's effect under the fitted family, as a deviation in the predictor, with its rank.
+
+        Parameters
+        ----------
+        grouping : str, optional
+            By default all of them.
+        level, idata, random_seed : optional
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By the cluster's label, as text, and the effect: `estimate`, `sd`, `lower` and `upper`; and the expected
+            `rank` from 1 for the lowest (Shen and Louis 1998), with `rank_lower` and `rank_upper`. Under a mixture,
+            `component_0` and so on give the chance of each component.
+
+        Examples
+        --------
+        These are lme4's `ranef`:
+
+        >>> import pmcheck
+        >>> model = pmcheck.from_formula("Reaction ~ Days + (Days | Subject)", "models/data/sleepstudy.csv")
+        >>> pmcheck.fit(model).cluster_effects(random_seed=1).loc["309", "estimate"].round(2).tolist()
+        [-40.05, -8.64]
+        """
+        from pmcheck.bayes.predictive import cluster_effects
+
+        with progress.stage("Drawing"):
+            return cluster_effects(self, grouping, level, idata, seed_from(random_seed))
+
     def sample(
         self,
         draws: int = 1000,

@@ -1,4 +1,4 @@
-"""The draws of the parameters and the effects that predictions average over."""
+"""The draws of the parameters and the effects that predictions and the clusters' table average over."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from pmcheck import parallel
 from pmcheck.bayes.draws import draw_all_latents, draw_effects, normal_draws, spread_out
 from pmcheck.bayes.samples import fit_with_posterior
 from pmcheck.bayes.sampling import FINE_NODES
+from pmcheck.conclusions.clusters import chosen_views, cluster_table
 from pmcheck.conclusions.predictions import Draws, Predictions
 from pmcheck.display import progress
 from pmcheck.errors import DataError
@@ -24,7 +25,7 @@ FEWEST_DRAWS = 600
 ROWS_TIMES_DRAWS = 3e7
 """A large model gets fewer draws."""
 THETAS = {"mean": 1000, "response": 200}
-"""Beside a row's own noise, the parameters' uncertainty needs fewer."""
+"""Beside a row's own noise, or a cluster's, the parameters' uncertainty needs fewer."""
 FEWEST_THETAS = 60
 WORK = 3e8
 """The row densities that may be spent on different θ."""
@@ -61,22 +62,34 @@ def _plausible(fit: Fitted, n: int, rng: np.random.Generator) -> np.ndarray:
     return thetas[kept] if kept.any() else fit.theta[None]
 
 
+def _draws(fit: Fitted, n_rows: int, most: int, idata: Any, seed: int) -> tuple[list[Draws], list[Draws]]:
+    """Those for an estimate, and those for its interval, with at most so many different θ."""
+    hierarchy = fit.hierarchy
+    rng = np.random.default_rng(seed)
+    size = max(n_rows, hierarchy.n_latents, len(hierarchy.design) / 4)
+    n_draws = int(np.clip(ROWS_TIMES_DRAWS / size, FEWEST_DRAWS, DRAWS))
+    n_thetas = int(np.clip(WORK / fit.work, FEWEST_THETAS, min(most, n_draws)))
+    thetas = _plausible(fit, n_thetas, rng) if idata is None else fit_with_posterior(fit, idata)[1]
+    thetas = spread_out(thetas, n_thetas)
+    likelihood = fit.likelihood.afresh()
+    likelihood = likelihood.by(likelihood.rule.at_least(FINE_NODES.get(hierarchy.n_slots, 0)))
+    each = -(-n_draws // len(thetas))
+    spread = [Draws(theta, _latents(likelihood, theta, each, rng)) for theta in progress.ticking(thetas)]
+    return spread if idata is not None else [_at_estimate(fit, likelihood, n_draws // 4, rng)], spread
+
+
 def predict(fit: Fitted, data: Any, kind: str, level: float, idata: Any, seed: int) -> Any:
     if kind not in ("mean", "response"):
         raise DataError(f'kind must be "mean" or "response", not {kind!r}.')
     require_between(level, "level", 0, 1)
-    hierarchy = fit.hierarchy
     predictions = Predictions(fit, data)
-    rng = np.random.default_rng(seed)
-    size = max(len(predictions.rows.index), hierarchy.n_latents, len(hierarchy.design) / 4)
-    n_draws = int(np.clip(ROWS_TIMES_DRAWS / size, FEWEST_DRAWS, DRAWS))
-    n_thetas = int(np.clip(WORK / fit.work, FEWEST_THETAS, min(THETAS[kind], n_draws)))
     with parallel.one_thread(), np.errstate(all="ignore"):
-        thetas = _plausible(fit, n_thetas, rng) if idata is None else fit_with_posterior(fit, idata)[1]
-        thetas = spread_out(thetas, n_thetas)
-        likelihood = fit.likelihood.afresh()
-        likelihood = likelihood.by(likelihood.rule.at_least(FINE_NODES.get(hierarchy.n_slots, 0)))
-        each = -(-n_draws // len(thetas))
-        spread = [Draws(theta, _latents(likelihood, theta, each, rng)) for theta in progress.ticking(thetas)]
-        centre = spread if idata is not None else [_at_estimate(fit, likelihood, n_draws // 4, rng)]
-        return predictions.table(centre, spread, kind == "response", level, seed)
+        draws = _draws(fit, len(predictions.rows.index), THETAS[kind], idata, seed)
+        return predictions.table(*draws, kind == "response", level, seed)
+
+
+def cluster_effects(fit: Fitted, grouping: str | None, level: float, idata: Any, seed: int) -> Any:
+    require_between(level, "level", 0, 1)
+    views = chosen_views(fit, grouping)
+    with parallel.one_thread(), np.errstate(all="ignore"):
+        return cluster_table(fit, views, *_draws(fit, 0, THETAS["response"], idata, seed), level)

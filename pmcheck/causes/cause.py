@@ -133,6 +133,10 @@ class Rival:
         """The change to make."""
         raise NotImplementedError
 
+    def for_clusters(self, wider: Fitted) -> str:
+        """A sentence on what it changes for the clusters themselves, if that is its main consequence."""
+        return ""
+
     def symptom(self) -> Symptom | None:
         return None
 

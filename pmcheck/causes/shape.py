@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from pmcheck import families, policy
-from pmcheck.causes import injection
+from pmcheck.causes import injection, symptoms
+from pmcheck.causes.by_grouping import seen_by_name
 from pmcheck.causes.cause import Cause, Rival, Size, Truth
 from pmcheck.causes.scores import Directed
 from pmcheck.changes.change import Change
@@ -20,7 +21,11 @@ from pmcheck.changes.effects import ChangeFamily
 from pmcheck.checks.base import GROUPINGS, Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.checks.gradient import Gradient
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.hierarchy.naming import loading_matrix
 from pmcheck.integration.posterior import Posterior
+
+RANGE_DRAWS = 40_000
+"""They give the central 95% of a law to about two digits."""
 
 
 def hermite_size(step: np.ndarray) -> Size:
@@ -97,6 +102,36 @@ class _OtherFamily(Rival):
         z = z - weights @ z
         z = z / math.sqrt(weights @ z**2)
         return {"skewness": float(weights @ z**3), "kurtosis": float(weights @ z**4 - 3)}
+
+    def _effects(self, fit: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cluster's posterior mean less their average, its SD, and the central 95% of the effect's law."""
+        posterior, place = fit.posterior, self.lead.group.place
+        slots = posterior.cluster_slots
+        column = next(k for k, own in enumerate(fit.hierarchy.columns) if max(own.loadings) == slots[place])
+        loading = loading_matrix(fit.hierarchy, fit.theta)[column]
+
+        def moments(part: Posterior) -> np.ndarray:
+            effects = loading[slots] @ part.nodes.z
+            return np.column_stack([part.expect(effects), part.expect(effects**2)])
+
+        mean, square = symptoms.by_cluster(posterior, moments).T
+        z = np.random.default_rng(0).standard_normal((len(loading), RANGE_DRAWS))
+        if family := fit.integrator.family:
+            z[family.slots] = family.law.from_scores(fit.theta[family.n_own :], z[family.slots])
+        ends = np.quantile(loading @ z, [0.025, 0.975]) - mean.mean()
+        return mean - mean.mean(), np.sqrt((square - mean**2).clip(1e-300)), ends
+
+    def for_clusters(self, wider: Fitted) -> str:
+        before, sd, old = self._effects(self.fit)
+        after, _, new = self._effects(seen_by_name(wider, self.hierarchy.grouping) if self.fit.view else wider)
+        moves = np.abs(after - before) / sd
+        matters = moves.max() >= policy.SHIFT or np.abs(new - old).max() >= (policy.SE_RATIO - 1) * np.ptp(old) / 2
+        return (
+            f"For the clusters it {'matters' if matters else 'is harmless'}: the effect of "
+            f"`{self.hierarchy.clusters.labels[moves.argmax()]}` moves most, by {moves.max():.1f} posterior standard "
+            f"deviations, and 95% of new clusters lie from {new[0]:.2g} to {new[1]:.2g}, where the model says "
+            f"{old[0]:.2g} to {old[1]:.2g}."
+        )
 
     def describe(self, size: Size) -> str:
         own = set(self.hierarchy.own_slots)

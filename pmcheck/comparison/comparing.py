@@ -15,10 +15,13 @@ from pmcheck import families, parallel, policy
 from pmcheck.bayes.fit import converged_fit
 from pmcheck.calibration.bootstrap import bootstrap_p, count_replicates, stream
 from pmcheck.calibration.run import calibrate
+from pmcheck.causes.shape import Shape
+from pmcheck.causes.table import causes
 from pmcheck.checks.gradient import Gradient
 from pmcheck.comparison.loo import rank, sampling_options
 from pmcheck.comparison.result import Comparison
-from pmcheck.conclusions.contrasts import Weights, estimated, read_contrasts
+from pmcheck.conclusions.contrasts import Quantity, read_contrasts
+from pmcheck.conclusions.quantities import estimated, require_computable
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, DataError, PmcheckError, UnsupportedModelError
 from pmcheck.estimation.estimate import with_enough_nodes
@@ -58,9 +61,10 @@ def compare(
         By default "normal", "t", "mixture(2)", "mixture(3)" and "snp(2)". One that cannot be fitted keeps its row.
         With nested or crossed effects a family changes one of them, as in ``"t(effect='item')"``. One that names
         none is tried on each in turn.
-    contrasts : str, list or dict, optional
-        Weighted sums of parameters to follow beside the fixed effects, such as
-        ``{"at 12 months": "beta[treat] + 12 * beta[treat:month]"}``. A dictionary of weights may replace the text.
+    contrasts : str, Difference, list or dict, optional
+        Quantities to follow beside the fixed effects: a `Difference` in the mean response, the name of a
+        ``pm.Deterministic``, or a weighted sum such as ``{"at 12 months": "beta[treat] + 12 * beta[treat:month]"}``.
+        A dictionary of weights may replace the text.
     bootstrap : int
         Replicates for each family's likelihood-ratio test against the normal, and for its gradient check. With 0
         there is no such test, and the gradient check has its large-sample p-value.
@@ -107,6 +111,7 @@ def compare(
     sampling = sampling_options(loo, normal)
     n_replicates = count_replicates(bootstrap, normal)
     quantities = {name: {name: 1.0} for name in fixed_effects(normal.hierarchy)} | read_contrasts(contrasts, normal)
+    require_computable(normal, quantities)
     notes = list(normal.notes)
     if given.estimator == "reml":
         notes.append("REML does not extend to other families, so every row is fitted by maximum likelihood.")
@@ -125,7 +130,10 @@ def compare(
                 failed[name] = str(error)
                 rows[name] = {"note": str(error)}
                 continue
-            found = calibrate(fit, [Gradient()], n_replicates, seed, True, None, cores, executor, progressbar)
+            is_normal = fit.n_params > normal.n_params and abs(fit.loglik - normal.loglik) < policy.SAME_GAIN
+            found = calibrate(
+                normal if is_normal else fit, [Gradient()], n_replicates, seed, True, None, cores, executor, progressbar
+            )
             remarks = [note.removeprefix(f"{family.name}: ") for note in fit.notes if note not in normal.notes]
             if normal.hierarchy.clusters.structure == "clustered":
                 remarks += [*(f"No gradient check: {why}." for why in found.skipped.values()), *found.notes]
@@ -151,9 +159,10 @@ def compare(
             if lost:
                 outcome = ", so it has no p-value" if lost == n_replicates else ""
                 notes.append(f"{lost} of {n_replicates} refits failed in the likelihood-ratio test of {name}{outcome}.")
-    comparison = Comparison(
-        table, _sensitivity(normal, fits, quantities), fits, failed, normal, n_replicates, tuple(notes), seed
-    )
+    moves = _sensitivity(normal, fits, quantities)
+    with progress.stage("Comparing", progressbar):
+        notes += _other_faults(table, moves, fits, seed)
+    comparison = Comparison(table, moves, fits, failed, normal, n_replicates, tuple(notes), seed)
     if sampling is None:
         return comparison
     with progress.stage("Comparing", progressbar):
@@ -235,10 +244,26 @@ class _Ratios:
         return ratios
 
 
-def _sensitivity(normal: Fitted, fits: dict[str, Fitted], quantities: dict[str, Weights]) -> pd.DataFrame:
+def _other_faults(table: pd.DataFrame, moves: pd.DataFrame, fits: dict[str, Fitted], seed: int) -> list[str]:
+    """A note if the best family moves an estimate, and the model still fails a check of something else."""
+    if not fits or moves.empty or fits[best := table["aic"].idxmin()].re_family == "normal":
+        return []
+    if not (moves["shift"].xs(best, level="family").abs() >= policy.SHIFT).any():
+        return []
+    found = calibrate(fits[best], [cause for cause in causes().values() if not isinstance(cause, Shape)], 0, seed)
+    if not found.rejected:
+        return []
+    worst = min(found.outcomes, key=lambda name: found.outcomes[name].log_evidence)
+    return [
+        f"{best} fits best and moves the estimates, but under it the model still fails `{worst}`. A family can stand "
+        "in for another fault, so mend the model before you trust its estimates."
+    ]
+
+
+def _sensitivity(normal: Fitted, fits: dict[str, Fitted], quantities: dict[str, Quantity]) -> pd.DataFrame:
     rows = []
     for weights in quantities.values():
-        base, unit = estimated(normal, weights)
-        rows += [(value, se, (value - base) / unit) for value, se in (estimated(fit, weights) for fit in fits.values())]
+        base, unit = estimated(normal, weights, every := tuple(fits.values()))
+        rows += [(value, se, (value - base) / unit) for value, se in (estimated(fit, weights, every) for fit in every)]
     index = pd.MultiIndex.from_product([list(quantities), list(fits)], names=["quantity", "family"])
     return pd.DataFrame(rows, index, ["estimate", "se", "shift"], dtype=float)

@@ -14,8 +14,8 @@ import pandas as pd
 from pmcheck.bayes.draws import spread_out
 from pmcheck.bayes.labelled import dataset, inference_data
 from pmcheck.bayes.sampling import Sampled, require_sizes, sample_fit
-from pmcheck.conclusions.averages import average_draws
-from pmcheck.conclusions.contrasts import Weights
+from pmcheck.conclusions.contrasts import Quantity
+from pmcheck.conclusions.quantities import average_draws
 from pmcheck.display import progress
 from pmcheck.errors import DataError, PmcheckError, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
@@ -91,7 +91,7 @@ def _table(sampled: dict[str, Sampled]) -> pd.DataFrame:
 
 
 def _averages(
-    normal: Fitted, fits: Mapping[str, Fitted], sampled: Mapping[str, Sampled], quantities: Mapping[str, Weights]
+    normal: Fitted, fits: Mapping[str, Fitted], sampled: Mapping[str, Sampled], quantities: Mapping[str, Quantity]
 ) -> tuple[pd.DataFrame, list[str]]:
     draws = {}
     notes = []
@@ -109,7 +109,7 @@ def _averages(
 def rank(
     normal: Fitted,
     fits: Mapping[str, Fitted],
-    quantities: Mapping[str, Weights],
+    quantities: Mapping[str, Quantity],
     options: Mapping[str, Any],
     cores: int | None,
     seed: int,

@@ -7,20 +7,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy import special
 
-from pmcheck.conclusions.contrasts import Weights
 from pmcheck.display import progress
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import groupings
-from pmcheck.hierarchy.mean import fixed_effects, offset_of
+from pmcheck.hierarchy.mean import offset_of
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.hierarchy.rows import channel_slopes
+from pmcheck.hierarchy.simulator import Simulator
 from pmcheck.kernels.native import SmoothMap
+
+Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From θ and rows of latents to some averages over those."""
 
 STRATA = 32
 """Draws of each cluster's effects, in opposite pairs. Their error is under a fifth of a standard error."""
@@ -98,16 +101,22 @@ def tail_left_out(fits: Iterable[Fitted]) -> float:
     return max(EXTREME, 0.5 / (min(sizes) + 1)) if sizes else EXTREME
 
 
-def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple[np.ndarray, np.ndarray]:
-    """`projector` times the population-average response of each row, and its covariance by the delta method."""
+def _n_draws(fit: Fitted) -> int:
+    return 2 * int(np.clip(MAX_MEANS / (len(fit.responses) * fit.n_params), 2, STRATA) // 2)
+
+
+def projected(fit: Fitted, projector: np.ndarray, simulator: Simulator | None = None) -> Function:
+    """`projector` times each row's mean response, on the user's own scale."""
+    first, step = fit.hierarchy.labels.grades
+    means = (simulator or fit.hierarchy.simulator).average
+    return lambda theta, latents: projector @ (first + step * means(theta, latents))
+
+
+def averaged(fit: Fitted, at: Function, extreme: float) -> tuple[np.ndarray, np.ndarray]:
+    """Some averages over the effects' law at the estimate, and their covariance by the delta method."""
     hierarchy = fit.hierarchy
-    draws = 2 * int(np.clip(MAX_MEANS / (projector.shape[1] * fit.n_params), 2, STRATA) // 2)
+    draws = _n_draws(fit)
     levels = _levels(_shape(fit), draws, extreme)
-    first, step = hierarchy.labels.grades
-
-    def at(theta: np.ndarray, latents: np.ndarray) -> np.ndarray:
-        return projector @ (first + step * hierarchy.simulator.average(theta, latents))
-
     own = _latents(fit, fit.theta, levels)
     means = centre = at(fit.theta, own)
     if fit.n_params > len(hierarchy.parameters) and np.isfinite(fit.covariance).all():
@@ -128,6 +137,11 @@ def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple
             latents = own if hierarchy.observed.all() else _latents(fit, theta, levels)
             slopes[:, j] = (at(theta, latents) - centre) / move
     return means, slopes @ fit.covariance @ slopes.T
+
+
+def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple[np.ndarray, np.ndarray]:
+    """`projector` times the population-average response of each row, and its covariance."""
+    return averaged(fit, projected(fit, projector), extreme)
 
 
 def own_columns(fit: Fitted, names: list[str]) -> dict[str, np.ndarray]:
@@ -197,32 +211,17 @@ class Regression:
         self.projector = np.linalg.pinv(basis / sizes, 1e-9) / sizes[:, None] / (1 if per is None else per)
 
 
-def average_draws(
-    normal: Fitted, fit: Fitted, theta: np.ndarray, quantities: Mapping[str, Weights]
-) -> dict[str, np.ndarray]:
-    """At each row of `fit`'s θ, the average effect of each quantity that has columns in the `normal` fit."""
-    hierarchy = fit.hierarchy
-    own = own_columns(normal, fixed_effects(hierarchy))
-    if not own or not has_average(fit):
-        return {}
-    projector = Regression(normal, own.values(), exposure(normal)).projector[: len(own)]
-    draws = 2 * int(np.clip(MAX_MEANS / (projector.shape[1] * fit.n_params), 2, STRATA) // 2)
-    levels = _levels(_shape(fit), draws)
+def draws_of(fit: Fitted, at: Function, theta: np.ndarray) -> np.ndarray:
+    """Some averages over the effects' law, at each row of θ."""
+    levels = _levels(_shape(fit), _n_draws(fit))
     latents = _latents(fit, theta[0], levels)
-    first, step = hierarchy.labels.grades
-    slopes = []
-    runaways = 0
+    found = []
     for row in progress.ticking(theta):
-        latents = _latents(fit, row, levels) if fit.n_params > len(hierarchy.parameters) else latents
-        slopes.append(projector @ (first + step * hierarchy.simulator.average(row, latents)))
-        runaways += not _has_mean(fit, row)
-    if runaways > RUNAWAY * len(theta):
+        latents = _latents(fit, row, levels) if fit.n_params > len(fit.hierarchy.parameters) else latents
+        found.append(at(row, latents))
+    if sum(not _has_mean(fit, row) for row in theta) > RUNAWAY * len(theta):
         raise UnsupportedModelError(
             "The population's mean response rests on the far tail of the effects, and may not exist, as with "
             "heavy tails under a log link. Compare the coefficients."
         )
-    return {
-        name: np.array(slopes) @ [weights.get(column, 0.0) for column in own]
-        for name, weights in quantities.items()
-        if set(weights) <= set(own)
-    }
+    return np.array(found)

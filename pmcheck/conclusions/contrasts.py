@@ -1,4 +1,4 @@
-"""Linear combinations of a fit's parameters that the user names."""
+"""The quantities that a user names: sums of parameters, differences in the mean response, and deterministics."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,58 @@ from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.parameters import thetas
 
+
+@dataclass(frozen=True)
+class Difference:
+    """The change in the mean response when a covariate goes from one value to another, for ``contrasts=``.
+
+    The covariate is set in every row, the effects are integrated out, and the rows are averaged. The mean is for one
+    trial or one unit of exposure, so this is a risk difference, a rate difference or a difference in means.
+
+    Parameters
+    ----------
+    covariate : str
+        A column of the formula's table, or a ``pm.Data`` with a value for each row.
+    at : dict, optional
+        Values at which other covariates are held. The rest keep each row's own.
+    between : pair, optional
+        From which value to which. By default from the first to the second of a covariate's two values.
+
+    Examples
+    --------
+    >>> import pmcheck
+    >>> model = pmcheck.from_formula("y ~ treat * month + (1 | id)", "models/data/toenail.csv", "bernoulli")
+    >>> asked = {"after a year": pmcheck.Difference("treat", at={"month": 12})}
+    >>> report = pmcheck.check(model, "curve", bootstrap=0, contrasts=asked)
+    >>> print(round(report.impact.loc["after a year", "average"], 2))
+    -0.05
+    """
+
+    covariate: str
+    at: Mapping[str, Any] | None = None
+    between: tuple[Any, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.at or {}, Mapping) or self.covariate in (self.at or {}):
+            raise DataError(f"at must give values for other covariates than `{self.covariate}`, by name.")
+        if self.between is not None and np.shape(self.between) != (2,):
+            raise DataError(f"between takes two values of `{self.covariate}`, not {self.between!r}.")
+
+    @property
+    def label(self) -> str:
+        values = " from {} to {}".format(*self.between) if self.between is not None else ""
+        return f"{self.covariate}{values}" + "".join(f", {name} = {x}" for name, x in (self.at or {}).items())
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A ``pm.Deterministic`` of the parameters."""
+
+    name: str
+
+
 Weights = dict[str, float]
+Quantity = Weights | Difference | Derived
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
 
@@ -43,36 +95,47 @@ def _parsed(text: str, spellings: Mapping[str, str]) -> list[tuple[str, float]] 
     return terms
 
 
-def read_contrasts(contrasts: Any, fit: Fitted) -> dict[str, Weights]:
-    """From text such as "beta[treat] + 12 * beta[treat:month]" or a dictionary of weights; alone, listed or named."""
+def _weights(terms: Any, given: Any, spellings: Mapping[str, str]) -> Weights:
+    if not terms or not all(k in spellings and isinstance(w, numbers.Real) and math.isfinite(w) for k, w in terms):
+        raise DataError(
+            f"Cannot read the contrast {given!r}. Write a weighted sum such as 'a + 12 * b', a dictionary of weights, "
+            "a pmcheck.Difference or the name of a pm.Deterministic. The parameters are "
+            f"{', '.join(key for key, label in spellings.items() if key == label)}."
+        )
+    weights: Weights = {}
+    for key, weight in terms:
+        weights[spellings[key]] = weights.get(spellings[key], 0.0) + float(weight)
+    return weights
+
+
+def read_contrasts(contrasts: Any, fit: Fitted) -> dict[str, Quantity]:
+    """From text such as "a + 12 * b", weights, a `Difference` or a deterministic's name; alone, listed or named."""
     labels = list(fit.hierarchy.parameters.reported)
     spellings = _spellings(labels)
-    if contrasts is None or isinstance(contrasts, str):
+    if contrasts is None or isinstance(contrasts, str | Difference):
         contrasts = [] if contrasts is None else [contrasts]
     if isinstance(contrasts, Mapping) and contrasts and all(isinstance(w, numbers.Real) for w in contrasts.values()):
         contrasts = {"contrast": contrasts}
     if isinstance(contrasts, list | tuple):
-        contrasts = {c if isinstance(c, str) else f"contrast {k + 1}": c for k, c in enumerate(contrasts)}
+        contrasts = {
+            c if isinstance(c, str) else getattr(c, "label", f"contrast {k + 1}"): c for k, c in enumerate(contrasts)
+        }
     if not isinstance(contrasts, Mapping):
         raise DataError(f"contrasts must be text, a list or a dictionary, not {type(contrasts).__name__}.")
-    found: dict[str, Weights] = {}
+    found: dict[str, Quantity] = {}
+    derived = [variable.name for variable in getattr(fit.source, "deterministics", ())]
     for name, given in contrasts.items():
         terms: Any = _parsed(given, spellings) if isinstance(given, str) else None
-        terms = list(given.items()) if isinstance(given, Mapping) else terms
-        if not terms or not all(k in spellings and isinstance(w, numbers.Real) and math.isfinite(w) for k, w in terms):
-            raise DataError(
-                f"Cannot read the contrast {given!r}. Write a weighted sum such as 'a + 12 * b', or a dictionary of "
-                f"weights. The parameters are {', '.join(labels)}."
-            )
-        weights = found[str(name)] = {}
-        for key, weight in terms:
-            weights[spellings[key]] = weights.get(spellings[key], 0.0) + float(weight)
-        if name in labels and weights != {name: 1.0}:
+        if isinstance(given, Difference) or (isinstance(given, str) and given in derived and not terms):
+            found[str(name)] = given if isinstance(given, Difference) else Derived(given)
+        else:
+            found[str(name)] = _weights(list(given.items()) if isinstance(given, Mapping) else terms, given, spellings)
+        if name in labels and found[str(name)] != {name: 1.0}:
             raise DataError(f"The contrast `{name}` has the name of a parameter. Give it another.")
     return found
 
 
-def estimated(fit: Fitted, weights: Weights) -> tuple[float, float]:
+def weighted_sum(fit: Fitted, weights: Weights) -> tuple[float, float]:
     """A contrast and its standard error. Both are NaN if the likelihood does not determine it."""
     parameters = fit.parameters
     found = fit.estimate

@@ -67,7 +67,7 @@ class Editor:
         if len(self._variables.observed) != 1 or hierarchy.observed.sum() != len(hierarchy.y):
             raise NotApplicable("the model has several likelihood terms, or rows with several responses")
         self._observed = self._variables.observed[0]
-        self.data = RowData(original, copier)
+        self.data = RowData(original, copier, [v.name for v in self._variables.free if v.value not in copier.copies])
         self.name = self.data.name
         self._given = given
         self._priors = copier

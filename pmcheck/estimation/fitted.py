@@ -42,6 +42,10 @@ def seed_from(random_seed: RandomSeed) -> int:
     raise DataError(f"random_seed must be a whole number from 0, a NumPy Generator or None, not {random_seed!r}.")
 
 
+def names_a_spread(name: str) -> bool:
+    return name.startswith(("var(", "re_sd")) or "_stds[" in name
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted:
     """A model fitted with its random effects integrated out. Users meet it as `pmcheck.Fit`."""
@@ -252,7 +256,9 @@ class Fitted:
         variables = thetas(len(theta))
         lost = {variables[j] for j in (*self.estimate.infinite, *self.estimate.collinear) if self.estimator != "map"}
         edge = {variables[j] for j in self.estimate.boundary}
-        unknown = [bool(node.variables & lost) or node.variables <= edge for node in names.values()]
+        unknown = np.array([bool(node.variables & lost) or node.variables <= edge for node in names.values()], bool)
+        is_correlation = np.array([len(node.variables) > 1 and "corr[" in name for name, node in names.items()], bool)
+        unknown |= is_correlation & (np.abs(values) > policy.UNIT_CORRELATION) & bool(edge)
         se[unknown] = robust[unknown] = np.nan
         ends = np.array([values - z * se, values + z * se])
         for row in np.flatnonzero(se > 0):  # moving θ, not the quantity itself, keeps the interval inside its range
@@ -262,6 +268,10 @@ class Fitted:
             at_most_twice_as_wide = np.ptp(curved) < 4 * z * se[row]
             if monotone or (curved[0] < values[row] < curved[1] and at_most_twice_as_wide):
                 ends[:, row] = curved
+            elif is_correlation[row]:  # by Fisher's transformation
+                ends[:, row] = np.tanh(np.arctanh(values[row]) + np.array([-z, z]) * se[row] / (1 - values[row] ** 2))
+            elif ends[0, row] < 0 < values[row] and names_a_spread(list(names)[row]):
+                ends[:, row] = values[row] * np.exp(np.array([-z, z]) * se[row] / values[row])
         columns = {"estimate": values, "se": se, "sandwich_se": robust, "lower": ends[0], "upper": ends[1]}
         return pd.DataFrame(columns, index=list(names))
 

@@ -31,8 +31,6 @@ FEW_CLUSTERS = 10
 ZERO_VARIANCE = 1e-2
 """A variance on the edge is called zero if it is below this share of its value where refits start."""
 MAX_LISTED = 10
-UNIT_CORRELATION = 0.9995
-"""A correlation that prints as 1 to three decimals."""
 
 
 def with_family(fit: Fitted, re_family: Any, random_seed: RandomSeed = None) -> Fitted:
@@ -58,8 +56,8 @@ def search_for(normal: Fitted, family: families.Family, nodes: int | str = "auto
 
 
 def as_checked(fit: Fitted) -> Fitted:
-    """The normal fit in place of a family's whose effects have no variance. The scores of the family's parameters
-    would be only the quadrature's error, and spoil the checks."""
+    """The normal fit in place of a family's that has become the normal, or whose effects have no variance. The scores
+    of the family's parameters would be only the quadrature's error, and spoil the checks."""
     family = fit.integrator.family
     normal = fit.estimate.same_as
     if normal is None:
@@ -67,7 +65,8 @@ def as_checked(fit: Fitted) -> Fitted:
             return fit
         plain = with_family(fit, "normal")  # a refit has not been compared with it
         theta = np.r_[plain.theta, family.law.start]
-        if fit.loglik > plain.loglik + NO_LOSS or not has_no_spread(fit.likelihood, theta):
+        is_limit = fit.converged and fit.n_params > plain.n_params and abs(fit.loglik - plain.loglik) < policy.SAME_GAIN
+        if not is_limit and (fit.loglik > plain.loglik + NO_LOSS or not has_no_spread(fit.likelihood, theta)):
             return fit
         normal = plain.estimate
     notes = *fit.notes, f"The normal fit is then the same model as {fit.re_family}, and is checked in its place."
@@ -217,7 +216,7 @@ def _boundary(found: Estimate) -> str:
     if zero:
         return f"The variance of {', '.join(f'`{name}`' for name in zero)} is estimated as zero."
     sd = np.sqrt(here.diagonal())
-    for i, j in np.argwhere(np.tril(np.abs(here) > UNIT_CORRELATION * np.outer(sd, sd), -1)):
+    for i, j in np.argwhere(np.tril(np.abs(here) > policy.UNIT_CORRELATION * np.outer(sd, sd), -1)):
         pair = f"`{columns[j].name}` and `{columns[i].name}`"
         return f"The correlation of {pair} is estimated as {np.sign(here[i, j]):+.0f}."
     return f"The estimate of {_listed(found, found.boundary)} lies on the edge of its range."

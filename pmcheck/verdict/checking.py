@@ -16,7 +16,8 @@ from pmcheck.calibration.bootstrap import count_replicates
 from pmcheck.calibration.run import COLUMNS, Calibration, calibrate
 from pmcheck.causes.table import choose_checks
 from pmcheck.checks.base import Check
-from pmcheck.conclusions.contrasts import Weights, read_contrasts
+from pmcheck.conclusions.contrasts import Quantity, read_contrasts
+from pmcheck.conclusions.quantities import require_computable
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceWarning
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
@@ -69,8 +70,8 @@ def check(
     progressbar : bool
     effects : list of str, optional
         The variables to integrate out, in place of those detected.
-    contrasts : str, list or dict, optional
-        Weighted sums of fixed effects, as for `compare`. They join `report.impact`, and help to decide `matters`.
+    contrasts : str, Difference, list or dict, optional
+        The quantities that you care about, as for `compare`. They join `report.impact`, and help to decide `matters`.
 
     Returns
     -------
@@ -99,6 +100,7 @@ def check(
         if covariates is not None:
             fit = with_covariates(fit, covariates)
         weights = read_contrasts(contrasts, fit)
+        require_computable(fit, weights)
         # The search for each cluster's mode starts from the last one found. Starting afresh makes the run repeatable.
         given = fit
         fit = dataclasses.replace(fit, estimate=fit.estimate.of(fit.likelihood.afresh()))
@@ -112,7 +114,7 @@ def check(
             return dataclasses.replace(_report(fit, found, seed, weights), fit=Fit.of(given))
 
 
-def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Weights]) -> Report:
+def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Quantity]) -> Report:
     outcomes = found.outcomes
     rows = [(o.statistic, o.p_value, o.calibration, o.test.published(fit, o.statistic)) for o in outcomes.values()]
     table = pd.DataFrame(rows, index=pd.Index(list(outcomes), name="check"), columns=COLUMNS)

@@ -17,7 +17,8 @@ import pandas as pd
 from pmcheck import policy
 from pmcheck.causes.cause import Rival
 from pmcheck.conclusions.averages import Regression, exposure, has_average, own_columns, projected_means, tail_left_out
-from pmcheck.conclusions.contrasts import Weights, estimated
+from pmcheck.conclusions.contrasts import Difference, Quantity
+from pmcheck.conclusions.quantities import estimated, is_in
 from pmcheck.errors import PmcheckError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import fixed_effects, offset_of
@@ -80,18 +81,17 @@ class Impact:
         return bool(self.moved.any() or self.misjudged.any() or self.mean_move) if self.known else None
 
 
-def _coefficients(fit: Fitted, wider: Fitted | None, quantities: Mapping[str, Weights]) -> pd.DataFrame:
+def _coefficients(fit: Fitted, wider: Fitted | None, quantities: Mapping[str, Quantity]) -> pd.DataFrame:
     rows = {}
     robust = fit.summary()
-    for name, weights in quantities.items():
-        value, se = estimated(fit, weights)
-        shared = wider is not None and set(weights) <= set(wider.parameters.reported)
-        other = estimated(wider, weights)[0] if wider and shared else np.nan
+    for name, quantity in quantities.items():
+        value, se = estimated(fit, quantity, (wider,) if wider else ())
+        other, other_se = estimated(wider, quantity, (fit,)) if wider and is_in(wider, quantity) else (np.nan, np.nan)
         if name in robust.index:
             value, se = robust.loc[name, ["estimate", "se"]]
         ratio = robust.loc[name, "sandwich_se"] / se if name in robust.index else np.nan
-        rows[name] = value, se, other, (other - value) / se, ratio
-    columns = ["estimate", "se", "wider_estimate", "shift", "se_ratio"]
+        rows[name] = value, se, other, (other - value) / se, ratio, other_se
+    columns = ["estimate", "se", "wider_estimate", "shift", "se_ratio", "wider_se"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="fixed effect"), columns, dtype=float)
 
 
@@ -123,7 +123,7 @@ def _regression(
     return Regression(fit, own.values(), per, held, np.any(masks, axis=0) if masks else None)
 
 
-def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contrasts: Mapping[str, Weights]) -> Impact:
+def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contrasts: Mapping[str, Quantity]) -> Impact:
     """The fixed effects and the user's contrasts, under the user's model and under the one that the rivals give."""
     names = fixed_effects(fit.hierarchy)
     quantities = {name: {name: 1.0} for name in names} | dict(contrasts)
@@ -131,16 +131,19 @@ def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contra
     wider = wider if _is_quotable(wider) else None
     rivals = rivals if wider else ()
     table = _coefficients(fit, wider, quantities)
+    errors = table.pop("wider_se")
+    is_difference = np.array([isinstance(quantity, Difference) for quantity in quantities.values()], dtype=bool)
     if rescaled := any(rival.rescales for rival in rivals):
-        table["shift"] = np.nan
+        table.loc[~is_difference, "shift"] = np.nan
     table[["average", "average_se", "wider_average", "wider_average_se"]] = np.nan
     own = own_columns(fit, names)
     mean_move = 0.0
     models = {"average": fit} | ({"wider_average": wider} if wider else {})
     if own and all(map(has_average, models.values())):
         regression = _regression(fit, own, rivals, wider)
-        covered = [name for name, weights in quantities.items() if set(weights) <= set(own)]
-        weights = np.array([[quantities[name].get(column, 0.0) for column in own] for name in covered])
+        sums = {name: quantity for name, quantity in quantities.items() if isinstance(quantity, dict)}
+        covered = [name for name, weights in sums.items() if set(weights) <= set(own)]
+        weights = np.array([[sums[name].get(column, 0.0) for column in own] for name in covered])
         try:
             extreme = tail_left_out(models.values())
             found = {column: projected_means(model, regression.projector, extreme) for column, model in models.items()}
@@ -153,10 +156,15 @@ def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contra
             )
         if len(found) > 1 and any(rival.added_columns is not None for rival in rivals):
             mean_move = _mean_move(regression, *found["average"], found["wider_average"][0])
-    if wider and not rescaled and fit.hierarchy.likelihood.kind in ("Normal", "StudentT", None):
-        # The parameters of a nonlinear mean have no column. With errors that only add to it, they keep their meaning.
-        for name in table.index[table["average"].isna() & table["wider_estimate"].notna()]:
-            table.loc[name, ["average", "average_se"]] = table.loc[name, ["estimate", "se"]].to_numpy()
-            table.loc[name, ["wider_average", "wider_average_se"]] = estimated(wider, quantities[name])
+    # The parameters of a nonlinear mean have no column. With errors that only add to it, they keep their meaning.
+    is_additive = fit.hierarchy.likelihood.kind in ("Normal", "StudentT", None)
+    as_they_are = table["average"].isna() & table["wider_estimate"].notna() & is_additive
+    as_they_are |= np.array([not isinstance(quantity, dict) for quantity in quantities.values()], dtype=bool)
+    table.loc[as_they_are, ["average", "average_se"]] = table.loc[as_they_are, ["estimate", "se"]].to_numpy()
+    as_they_are &= is_difference | (not rescaled)
+    table.loc[as_they_are, "wider_average"], table.loc[as_they_are, "wider_average_se"] = (
+        table["wider_estimate"],
+        errors,
+    )
     table["average_shift"] = (table["wider_average"] - table["average"]) / table["average_se"]
     return Impact(table, bool(table["average_shift"].notna().any()), mean_move)

@@ -16,7 +16,7 @@ from pmcheck.bayes.fit import Fit, converged_fit
 from pmcheck.causes.table import causes
 from pmcheck.changes.change import Change
 from pmcheck.changes.saved import to_records
-from pmcheck.conclusions.contrasts import Weights, read_contrasts
+from pmcheck.conclusions.contrasts import Quantity, read_contrasts
 from pmcheck.display import progress, text
 from pmcheck.display.files import FORMAT, PathLike, plain, versions
 from pmcheck.display.pages import Page, Section
@@ -82,7 +82,7 @@ class Mending:
     notes: tuple[str, ...]
     first: Fit
     """Internal: the fit of the user's model."""
-    contrasts: dict[str, Weights]
+    contrasts: dict[str, Quantity]
     """Internal."""
 
     @functools.cached_property
@@ -283,7 +283,7 @@ def mend(
         The only causes to follow, and causes never to follow, by name.
     until : {"passes", "harmless"}
         With "harmless", only findings that matter are followed.
-    contrasts : str, list or dict, optional
+    contrasts : str, Difference, list or dict, optional
         As for `check`. They join `impact`, and help to decide what matters.
 
     Returns

@@ -18,7 +18,8 @@ from pmcheck.bayes.fit import Fit
 from pmcheck.causes.by_grouping import needs_whole_data_sets, seen_by_name
 from pmcheck.causes.table import causes
 from pmcheck.checks.base import Group, Lead
-from pmcheck.conclusions.contrasts import Weights
+from pmcheck.conclusions.contrasts import Quantity
+from pmcheck.conclusions.quantities import is_in
 from pmcheck.errors import NotApplicable, PmcheckError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import ZERO_VARIANCE
@@ -97,7 +98,7 @@ class Search:
     check: Callable[[Fit], Report]
     kinds: Collection[str]
     """The causes that it may follow."""
-    contrasts: Mapping[str, Weights]
+    contrasts: Mapping[str, Quantity]
     only_harmful: bool
     seed: int
 
@@ -116,7 +117,7 @@ class Search:
 
     def _matters(self, one: Finding) -> bool:
         fit = one.widener.fit
-        contrasts = {name: own for name, own in self.contrasts.items() if set(own) <= set(fit.parameters.reported)}
+        contrasts = {name: own for name, own in self.contrasts.items() if is_in(fit, own)}
         return impact_of(fit, [one.weighed.rival], one.weighed.wider, contrasts).matters is not False
 
     def _other_law(self) -> Iterator[Finding]:

@@ -80,7 +80,8 @@ def verdict(found: Calibration, findings: Sequence[Finding], tied: bool, impact:
     if tied:
         second = others.pop(0)
         lines.append(f"The data do not tell this from another cause, {_named(second)}: {second.description}")
-    lines += [_consequence(impact, first), f"Advice: {first.advice}"]
+    for_clusters = first.weighed.rival.for_clusters(first.weighed.wider) if first.weighed.wider else ""
+    lines += [" ".join(filter(None, [_consequence(impact, first), for_clusters])), f"Advice: {first.advice}"]
     if others:
         names = ", ".join(map(_named, others))
         lines.append(f"Also flagged: {names}. One fault trips several checks, so mend the first and check again.")

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pmcheck
 
-pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.PmcheckWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::pmcheck.PmcheckWarning"), pytest.mark.usefixtures("uncompiled")]
 RNG = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(30), 6)
 X = RNG.normal(size=len(GROUP))
@@ -76,7 +76,6 @@ def test_to_model_has_a_density_in_single_precision(single_precision, family):
         assert terms["y"] == pytest.approx(stats.norm.logpdf(Y, mean, np.exp(point["sigma_log__"])).sum(), rel=1e-5)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_verdict_is_the_same_in_single_precision(request):
     double = pmcheck.check(line(), bootstrap=0, random_seed=1)
     request.getfixturevalue("single_precision")

@@ -236,6 +236,7 @@ def test_to_model_with_correlated_effects_keeps_each_subjects_line(formula_fit, 
 
 
 @pytest.mark.usefixtures("uncompiled")
+@pytest.mark.long
 def test_nuts_on_the_model_gives_the_posterior_under_the_family():
     fit = pmcheck.fit(small(), re_family="t(5)")
     with fit.to_model() as model:
@@ -251,6 +252,7 @@ def test_nuts_on_the_model_gives_the_posterior_under_the_family():
 
 
 @pytest.mark.usefixtures("uncompiled")
+@pytest.mark.long
 def test_bambis_own_posterior_gives_the_dense_normal_likelihood(dataset):
     """Bambi samples a centred intercept but reports the usual one, and leaves the standardised effects out."""
     bambi = pytest.importorskip("bambi")

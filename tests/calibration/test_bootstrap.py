@@ -19,6 +19,7 @@ def fit(formula_fit):
 
 
 @pytest.mark.usefixtures("small_pools")
+@pytest.mark.long
 def test_one_seed_gives_one_result_wherever_it_runs(fit):
     first = pmcheck.check(fit, bootstrap=60, random_seed=7, cores=1)
     with ThreadPoolExecutor(2) as executor:

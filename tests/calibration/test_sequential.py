@@ -72,6 +72,7 @@ def test_only_a_check_near_the_level_gets_more_refits():
     assert found.outcomes["2"].p_bootstrap == pytest.approx(0.051, abs=0.001)
 
 
+@pytest.mark.long
 def test_the_report_decides_as_all_refits_would_when_one_check_of_many_is_just_extreme_enough():
     """Among 99 replicates such a check often ranks second, which alone would look like a clear pass."""
     rng = np.random.default_rng(0)
@@ -84,6 +85,7 @@ def test_the_report_decides_as_all_refits_would_when_one_check_of_many_is_just_e
     assert disagree <= 1
 
 
+@pytest.mark.long
 def test_toenail_stops_early_and_the_same_on_two_cores(toenail_fit):
     one, two = (pmcheck.check(toenail_fit, ["slope", "mimt"], random_seed=1, cores=cores) for cores in (1, 2))
     assert one.table.equals(two.table) and one.p_value == two.p_value <= 0.05

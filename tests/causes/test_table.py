@@ -65,7 +65,6 @@ class Season(Cause):
         return injection.by_column(fit, strength * wave(fit))
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_new_cause_is_scored_ranked_advised_plotted_and_injected(monkeypatch, quick_check):
     monkeypatch.setattr(table, "CAUSES", [*table.CAUSES, Season()])
     rng = np.random.default_rng(0)

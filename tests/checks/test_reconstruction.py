@@ -77,6 +77,7 @@ LAWS = {
 
 
 @pytest.mark.parametrize("family", LAWS)
+@pytest.mark.long
 def test_thresholds_give_the_likelihood_of_the_distribution_function(design, family):
     link, law = LAWS[family]
     data = design.assign(y=law(design["eta"], {"sigma": 1, "alpha": 2, "nu": 4}).rvs(random_state=1))

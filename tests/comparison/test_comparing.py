@@ -41,6 +41,7 @@ def test_the_sensitivity_table(toenail):
     assert toenail.sensitivity.loc[("beta[Intercept]", "mixture(2)")].isna().all()
 
 
+@pytest.mark.long
 def test_the_bootstrap_likelihood_ratio_test(toenail_fit):
     found = pmcheck.compare(toenail_fit, ["normal", "t", "snp(1)"], bootstrap=19, random_seed=1, cores=1)
     assert np.isnan(found.table.loc["normal", "p_lrt"])

@@ -15,6 +15,7 @@ GROUP = np.repeat(np.arange(N), ROWS)
 RUN = {"cores": 1, "random_seed": 1}
 
 
+@pytest.mark.long
 def test_elpd_is_that_of_exact_deletion_and_finds_two_groups():
     y = np.where(GROUP % 2, 2.0, -2.0) + np.random.default_rng(0).normal(size=N * ROWS)
     with pm.Model() as model:
@@ -80,6 +81,7 @@ def test_default_samples_nothing_and_bad_requests_are_refused(formula_fit):
         pmcheck.compare(formula_fit("penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)"), loo=True)
 
 
+@pytest.mark.long
 def test_separate_covariances_do_not_depend_on_the_seed(formula_fit):
     formula = "Reaction ~ Days + (Days | Subject)"
     first, second = (

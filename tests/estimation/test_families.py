@@ -61,6 +61,7 @@ def grid_of(name, params):
 
 
 @pytest.mark.parametrize("name", TOENAIL)
+@pytest.mark.long
 def test_toenail_reaches_the_best_known_maximum_whatever_the_seed(toenail_fit, name):
     for seed in range(5):
         fit = with_family(toenail_fit, name, seed)
@@ -156,6 +157,7 @@ def integral_of_growth_curves(fit, data, mean, density):
     return total
 
 
+@pytest.mark.long
 def test_framingham_with_snp_agrees_with_an_independent_integral(dataset):
     raw = dataset("framingham_cholesterol")
     data = raw.assign(y=raw.cholst / 100, t=(raw.year - 5) / 10, id=raw.newid)

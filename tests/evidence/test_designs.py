@@ -25,6 +25,7 @@ from pmcheck.graph.evaluate.program import Program
         (lambda: lin.table2("bimodal", 0.5), 100, "global", published.LIN_2["bimodal"][2][0], 2000),
     ],
 )
+@pytest.mark.long
 def test_a_cell_of_each_paper(design, n, check, theirs, their_n):
     options = design() | {"n_datasets": n, "bootstrap": 0}
     found = pmcheck.study(**options, random_seed=0, cores=1).table.loc["given", check].iloc[-1]

@@ -164,7 +164,6 @@ def test_a_fit_can_be_pickled_refitted_and_exported(right):
     assert pmcheck.fit(fit.to_model()).loglik == pytest.approx(right.loglik, abs=1e-3)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_declared_law_and_an_unused_level(right):
     def model(mean):
         with pm.Model() as model:
@@ -178,7 +177,6 @@ def test_a_declared_law_and_an_unused_level(right):
     assert general == pytest.approx(fast, rel=0.02)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_first_trials_belong_to_their_subject_and_two_groups_of_learners_are_found():
     """A first choice does not depend on the learning rate, so only its place in the array shows whose it is."""
     rng = np.random.default_rng(0)

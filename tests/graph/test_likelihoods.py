@@ -313,7 +313,6 @@ def test_a_matrix_of_effects_is_a_vector_for_each_cluster():
     assert fits[0].integration == "quadrature" and fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-3)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_binomial_with_beta_effects_is_beta_binomial():
     rng = np.random.default_rng(3)
     trials = rng.integers(5, 40, 80)
@@ -346,7 +345,6 @@ def test_student_effects(centred):
 
 
 @pytest.mark.parametrize(("slots", "integration"), [(2, "quadrature"), (3, "quadrature"), (4, "laplace")])
-@pytest.mark.usefixtures("small_pools")
 def test_vector_effects_against_importance_sampling(slots, integration):
     rng = np.random.default_rng(5)
     group = np.repeat(np.arange(25), 20)

@@ -55,7 +55,6 @@ def test_they_are_refused_without_an_intercept_to_take_up_the_mean():
 
 
 @pytest.mark.parametrize("centred", [True, False])
-@pytest.mark.usefixtures("small_pools")
 def test_one_more_cluster_as_a_scalar_is_one_of_the_effects(centred):
     last = G == N - 1
     with pm.Model():
@@ -224,7 +223,6 @@ def test_a_kink_whose_hessian_is_flat_is_not_taken_for_an_infinite_estimate():
     assert (np.abs(fit.params[["a", "b"]] - [100, 0.8]) < 3 * errors[["a", "b"]]).all()
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_kinked_model_gets_a_verdict_but_no_test_that_needs_its_second_derivative():
     rng = np.random.default_rng(0)
     model = kinked(3 + rng.normal(size=N)[G] + 1.5 * rng.normal(size=N)[G] * X + rng.laplace(0, 0.5, len(G)))

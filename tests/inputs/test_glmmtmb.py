@@ -153,7 +153,6 @@ def test_weights_that_may_belong_to_other_rows_are_refused(weights, message):
         (UNEVEN, "y ~ Days + (1 | Subject)", {}, "error_variance", "dispformula = ~ (1 | Subject)"),
     ],
 )  # fmt: skip
-@pytest.mark.usefixtures("small_pools")
 def test_the_advice_pasted_into_the_same_call_gives_the_gain(quick_check, table, formula, options, kind, change):
     fit = pmcheck.fit(from_formula(formula, table, **options))
     first = quick_check(fit, kind).findings[0]
@@ -180,14 +179,12 @@ def test_the_checks_read_the_predictor_of_the_mean(formula, options):
     assert loadings(hierarchy, theta, hierarchy.predictor)[:, -1] == pytest.approx(1)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_the_dispersions_terms_are_no_fixed_effects(quick_check):
     report = quick_check(from_formula(DAYS, SLEEP, dispformula="~ Days"), "slope")
     assert list(report.impact.index) == ["beta[Intercept]", "beta[Days]"]
 
 
 @pytest.mark.parametrize("name", ["row", "ward/bed", "sigma"])
-@pytest.mark.usefixtures("small_pools")
 def test_a_grouping_keeps_its_name_where_its_dimension_cannot(quick_check, name):
     model = from_formula(f"Reaction ~ Days + (1 | `{name}`)", SLEEP.rename(columns={"Subject": name}))
     first = quick_check(model, "slope").findings[0]
@@ -195,7 +192,6 @@ def test_a_grouping_keeps_its_name_where_its_dimension_cannot(quick_check, name)
     assert first.wider_fit().hierarchy.grouping == name
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_the_command_line_takes_flags_and_a_findings_formula():
     def run(formula):
         flags = ["--family", "poisson", "--ziformula", "~ mined", "--test", "dispersion", "--bootstrap", "0"]

@@ -118,6 +118,7 @@ def test_family_needs_to_know_which_grouping(nested):
         pmcheck.fit(model, re_family="npmle(effect='school')")
 
 
+@pytest.mark.long
 def test_compare_tries_each_grouping_and_finds_the_skewed_one(nested):
     model = pmcheck.from_formula("y ~ 1 + (1 | school) + (1 | room)", nested)
     comparison = pmcheck.compare(model, ["normal", "skewnormal"], random_seed=1)

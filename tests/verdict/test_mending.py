@@ -1,5 +1,6 @@
 """Check, widen, and check again."""
 
+import functools
 import json
 
 import numpy as np
@@ -7,12 +8,15 @@ import pytest
 from typer.testing import CliRunner
 
 import pmcheck
-from benchmarks.evidence.verdicts import faults
+from benchmarks.evidence.verdicts import faults, spellings
 from pmcheck.cli import app
+from pmcheck.verdict.search import Search
+from pmcheck.verdict.wider import Widener
 
 OPTIONS = {"random_seed": 1, "progressbar": False, "cores": 1}
 
 
+@pytest.mark.long
 def test_three_faults_at_once_end_at_the_true_model():
     rng = np.random.default_rng(0)
     design = faults.clinic(120, rng)
@@ -42,7 +46,7 @@ def test_nothing_is_added_to_a_model_that_passes(formula_fit):
     assert "search" not in repr(mending)
 
 
-@pytest.mark.usefixtures("small_pools")
+@pytest.mark.long
 def test_no_step_is_repeated_and_none_loses(formula_fit):
     mending = pmcheck.mend(formula_fit("sleepstudy", "Reaction ~ Days + (1|Subject)"), **OPTIONS)
     assert not mending.steps.duplicated(["kind", "covariate"]).any() and (mending.steps["loglik"].diff()[1:] > 0).all()
@@ -55,7 +59,6 @@ def test_max_steps_is_a_whole_number(formula_fit, max_steps):
         pmcheck.mend(formula_fit("dyestuff2", "Yield ~ 1 + (1|Batch)"), max_steps)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_the_command():
     """R's glmmTMB gives -826.202 for the negative binomial."""
     table = [
@@ -69,3 +72,77 @@ def test_the_command():
     result = json.loads(done.stdout)
     assert [step["kind"] for step in result["steps"]] == [None, "dispersion"] and "max_steps" in result["stopped"]
     assert result["steps"][1]["loglik"] == pytest.approx(-826.202, abs=0.1)
+
+
+@pytest.fixture(scope="module")
+def curved():
+    """Positive responses with a plain square in x and a faint random slope."""
+    data = spellings.table("gaussian", {"curve": 0.6, "slope": 0.75})
+    return data, pmcheck.fit(spellings.written("formula", data))
+
+
+def test_the_user_steers_the_search(curved):
+    _, fit = curved
+    barred = pmcheck.mend(fit, allow=["slope", "curve"], forbid="curve", **OPTIONS)
+    assert {finding.kind for finding in barred.findings} == {"slope"} and "`forbid` rules out" in barred.stopped
+    for wrong, message in [({"allow": ["slopes"]}, "names of causes"), ({"until": "never"}, "until must be")]:
+        with pytest.raises(pmcheck.DataError, match=message):
+            pmcheck.mend(fit, **wrong)
+
+
+def test_a_harmless_fault_can_be_left():
+    """In a balanced linear model the effects' law moves nothing that is estimated within clusters."""
+    model = pmcheck.from_formula("y ~ t + (1 | id)", spellings.table("gaussian", {"shape": 2.5}, 150))
+    left = pmcheck.mend(model, allow="shape", until="harmless", **OPTIONS)
+    assert left.report.rejected and not left.findings and "harmless" in left.stopped
+
+
+def test_a_step_that_fails_loses_nothing(curved, monkeypatch):
+    def only_curves(widener, cause, *rest, final=Widener.final):
+        if cause.name != "curve":
+            raise RuntimeError("out of memory")
+        return final(widener, cause, *rest)
+
+    monkeypatch.setattr(Widener, "final", only_curves)
+    mending = pmcheck.mend(curved[1], **OPTIONS)
+    assert mending.findings[0].kind == "curve" and "not taken: out of memory" in " ".join(mending.notes)
+    assert pmcheck.fit(mending.to_model()).loglik == pytest.approx(mending.steps["loglik"].iloc[-1], abs=0.01)
+
+
+def test_a_change_of_law_takes_the_place_of_the_patches():
+    """The search is made to begin with a patch, as it would if that had won by chance."""
+    data = spellings.table("gaussian", {"response": 0.4})
+    fit = pmcheck.fit(spellings.written("formula", data))
+    search = Search(fit, functools.partial(pmcheck.check, bootstrap=0, **OPTIONS), {"error_variance"}, {}, False, 1)
+    search.report = pmcheck.check(fit, "error_variance", 0, **OPTIONS)
+    assert search.advance()
+    search.kinds = {"response"}
+    assert search.advance() and [step.finding.kind for step in search.steps] == ["response"]
+    assert "was dropped" in search.notes[-1] and search.steps[0].finding.formula.endswith("lognormal, link = log")
+    true = pmcheck.fit(pmcheck.from_formula("y ~ group + w + t + x + (1 | id)", data, "lognormal"))
+    assert search.fit.loglik == pytest.approx(true.loglik, abs=0.01)
+
+
+def test_a_parameter_on_its_edge_is_no_mending():
+    """Half-normal errors are the limit of the skew-normal law."""
+    data = spellings.table("gaussian", {}, 40)
+    data["y"] = data["x"] + np.abs(np.random.default_rng(0).normal(size=len(data))) - 5
+    mending = pmcheck.mend(pmcheck.from_formula("y ~ x + (1 | id)", data), 1, allow="dispersion", **OPTIONS)
+    assert "slant" not in mending.report.fit.params and "`slant` runs to the edge" in " ".join(mending.notes)
+
+
+def test_the_impact_of_all_steps_is_that_of_the_last_formula(curved):
+    data, fit = curved
+    mending = pmcheck.mend(fit, contrasts={"both": "t + 2 * w"}, allow=["slope", "curve"], **OPTIONS)
+    last = pmcheck.fit(pmcheck.from_formula(mending.formula, data)).summary()
+    impact = mending.impact
+    assert impact.loc["beta[t]", ["written", "written_se"]].tolist() == pytest.approx(
+        fit.summary().loc["beta[t]", ["estimate", "se"]].tolist(), rel=1e-3
+    )
+    assert impact.loc["beta[t]", ["mended", "mended_se"]].tolist() == pytest.approx(
+        last.loc["beta[t]", ["estimate", "se"]].tolist(), rel=0.01
+    )
+    assert impact.loc["both", "mended"] == pytest.approx(
+        last.loc[["beta[t]", "beta[w]"], "estimate"] @ [1, 2], rel=0.01
+    )
+    assert "The conclusions moved" in repr(mending) and "both" in mending.to_dict()["impact"]

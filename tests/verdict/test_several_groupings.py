@@ -191,6 +191,7 @@ def test_laplaces_error_does_not_pass_for_a_fault():
     assert stats.combine_pvalues(p).pvalue > 0.01
 
 
+@pytest.mark.long
 def test_p_values_without_refits_are_uniform_with_six_clusters():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"id": np.repeat(np.arange(6), 45), "x": rng.normal(size=270)})

@@ -41,7 +41,6 @@ CASES = [
 
 
 @pytest.mark.parametrize(("family", "fault", "strength"), CASES)
-@pytest.mark.usefixtures("small_pools")
 def test_each_fault_is_named_first(quick_check, family, fault, strength):
     design, y = clinic(family, {fault: strength})
     report = quick_check(design.fit(family, y, fault))
@@ -66,7 +65,6 @@ def test_every_cause_has_a_case_here():
         ("poisson", "offset", 0.6, "coefficient", 1.6, "b_offset_centred"),
     ],
 )
-@pytest.mark.usefixtures("small_pools")
 def test_sizes_are_the_truth_within_their_standard_errors(quick_check, family, fault, strength, size, truth, parameter):
     design, y = clinic(family, {fault: strength})
     first = quick_check(design.fit(family, y), fault).findings[0]
@@ -99,7 +97,6 @@ def test_toenails_average_effects_do_not_rescale_with_the_coefficients(quick_che
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.usefixtures("small_pools")
 def test_heavy_tails_under_a_log_link_have_the_average_effect_that_the_data_show(seed):
     rng = np.random.default_rng(seed)
     g = np.repeat(np.arange(200), 5)
@@ -113,7 +110,6 @@ def test_heavy_tails_under_a_log_link_have_the_average_effect_that_the_data_show
     assert report.impact.loc["beta[x]", "wider_average"] == pytest.approx(slope, rel=0.2)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_endogeneity_matters_since_the_effect_within_clusters_is_another(quick_check):
     design, y = clinic("gaussian", {"endogeneity": 2})
     report = quick_check(design.fit("gaussian", y), "endogeneity")
@@ -173,7 +169,6 @@ def test_causes_that_the_data_cannot_tell_apart(quick_check, formula_fit):
     assert "do not tell this from another cause, link" in report.verdict
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_fault_in_the_mean_goes_before_one_of_like_size_in_the_variance(quick_check, formula_fit):
     report = quick_check(formula_fit("schizophrenia_nimh", "imps79 ~ drug * week + (week | id)"))
     assert (
@@ -182,7 +177,6 @@ def test_a_fault_in_the_mean_goes_before_one_of_like_size_in_the_variance(quick_
     )
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_outliers_are_named_by_the_users_labels(quick_check):
     design, y = clinic("poisson", {})
     data = design.data.assign(y=y).set_axis([f"row {k}" for k in range(len(y))])
@@ -209,7 +203,6 @@ def test_the_verdict_does_not_depend_on_units_labels_or_the_order_of_rows(quick_
     assert first["gain"].tolist() == pytest.approx(second["gain"].tolist(), abs=1e-3)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_serial_correlation_that_rests_on_the_order_of_rows_says_so(quick_check):
     design, y = clinic("gaussian", {"serial": 0.6})
     data = design.data.assign(y=y).sort_values(["patient", "week"])
@@ -221,7 +214,6 @@ def test_serial_correlation_that_rests_on_the_order_of_rows_says_so(quick_check)
     assert "order of their responses" in quick_check(by_response, "serial").skipped["serial"]
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_factor_is_one_candidate_and_what_is_left_untried_is_noted(quick_check):
     design, y = clinic("gaussian", {"slope": 0.8})
     data = design.data.assign(y=y, site=[f"s{k % 32}" for k in design.codes])
@@ -230,7 +222,6 @@ def test_a_factor_is_one_candidate_and_what_is_left_untried_is_noted(quick_check
     assert any("did not try `site:arm`" in note for note in report.notes)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_slope_on_a_factor(quick_check):
     rng, g = np.random.default_rng(2), np.repeat(np.arange(60), 10)
     for levels, term in ((3, "(f | g)"), (5, "(1 | g) + (1 | g:f)")):
@@ -263,7 +254,6 @@ def test_real_endogeneity_is_found_under_dropout(quick_check):
     assert (first.kind, first.covariate) == ("endogeneity", "x") and "first visit" in first.advice
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_covariates_that_the_model_left_out(quick_check):
     rng, g = np.random.default_rng(1), np.repeat(np.arange(200), 5)
     site = pd.Series(rng.choice(["north", "south"], 200))
@@ -286,7 +276,6 @@ def test_covariates_that_the_model_left_out(quick_check):
             quick_check(fit, covariates=bad)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_term_that_the_model_left_out(quick_check):
     design, y = clinic("gaussian", {})
     model = pmcheck.from_formula("y ~ arm + age + week + (1 | patient)", design.data.assign(y=y))
@@ -295,7 +284,6 @@ def test_a_term_that_the_model_left_out(quick_check):
 
 
 @pytest.mark.parametrize("re_family", ["normal", "t", "mixture(2)"])
-@pytest.mark.usefixtures("small_pools")
 def test_vector_effects_under_other_families(quick_check, re_family):
     rng = np.random.default_rng(2)
     data = faults.trial(300, rng, 8).data
@@ -307,14 +295,12 @@ def test_vector_effects_under_other_families(quick_check, re_family):
     assert (first.kind, first.covariate, first.effect) == ("heteroscedastic", "group", "z_id[t]")
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_dispersion_is_no_fixed_effect(quick_check, formula_fit):
     report = quick_check(formula_fit("epil", "y ~ lbase + (1|subject)", "negativebinomial"), "shape")
     assert list(report.impact.index) == ["beta[Intercept]", "beta[lbase]"]
 
 
 @pytest.mark.parametrize(("bend", "first"), [(0, "dispersion"), (0.5, "curve")])
-@pytest.mark.usefixtures("small_pools")
 def test_light_tails_are_named_after_any_fault_that_can_be_mended(bend, first):
     """The bend is in a covariate of the clusters, so that it leaves the errors as they are."""
     rng = np.random.default_rng(0)
@@ -327,7 +313,6 @@ def test_light_tails_are_named_after_any_fault_that_can_be_mended(bend, first):
     assert "tails are light" in next(finding for finding in findings if finding.kind == "dispersion").advice
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_spread_that_follows_time_is_named_where_time_is_only_inside_a_nonlinear_mean():
     rng = np.random.default_rng(0)
     g, time = np.repeat(np.arange(40), 8), np.tile([0.25, 0.5, 1, 2, 3, 5, 8, 12], 40)

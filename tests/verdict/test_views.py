@@ -50,7 +50,6 @@ def test_the_figure_shows_the_rivals_by_their_gain(report):
     assert bars[0].get_width() == pytest.approx(report.findings[0].gain)
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_a_mending_has_a_page_with_each_steps_symptom(report, tmp_path):
     mending = pmcheck.mend(report.fit, max_steps=1, random_seed=5)
     page = mending.to_html(tmp_path / "mending.html")
@@ -123,7 +122,6 @@ def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_json_alone_on_standard_output(tmp_path):
     page, figure = tmp_path / "r.html", tmp_path / "r.png"
     result = run(
@@ -136,7 +134,6 @@ def test_json_alone_on_standard_output(tmp_path):
     assert record["tests"]["white"]["p_published"] is None and record["findings"][0]["kind"] == "slope"
 
 
-@pytest.mark.usefixtures("small_pools")
 def test_tables_on_the_command_line(tmp_path):
     table = ROOT / "models/data/sleepstudy.csv", "--formula", "Reaction ~ Days + (1|Subject)"
     result = run("check", *table, "--bootstrap", 19, "--seed", 1, "--cores", 1, "--json", tmp_path / "r.json")

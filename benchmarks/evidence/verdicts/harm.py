@@ -30,7 +30,7 @@ LAWS = {
     "ordinal": (lambda eta, rng: 1 + np.digitize(eta + rng.logistic(size=len(eta)), [-3, -2, -0.8, 1]), "y", "ordinal"),
     "a ceiling": (lambda eta, rng: np.minimum(50 + 9 * _noisy(eta, rng), 60), "censored(y, upper = 60)", "gaussian"),
     "a hurdle": (
-        lambda eta, rng: rng.gamma(3, 8 * np.exp(0.5 * eta)) * (rng.random(len(eta)) > 0.3), "y", "hurdle_gamma",
+        lambda eta, rng: rng.gamma(3, 8 * np.exp(0.5 * eta)) * (rng.random(len(eta)) > 0.3), "y", "hurdle_gamma(log)",
     ),
 }  # fmt: skip
 """From the predictor to responses, and the true model's left side and family. All are fitted as normal."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,9 @@ class RowData:
     Values are flat, and in the user's order.
     """
 
-    def __init__(self, original: Original, copier: Copier) -> None:
+    def __init__(self, original: Original, copier: Copier, left_out: Collection[str] = ()) -> None:
+        self._left_out = left_out
+        """The variables that the copy does without, whose names are free."""
         self.original = original
         self.copy = copier
         self.sources = dict(original.variables.written.data)
@@ -65,9 +67,8 @@ class RowData:
 
     @property
     def taken(self) -> set[str]:
-        variables = self.original.variables
-        left_out = {variable.name for variable in variables.free if variable.value not in self.copy.copies}
-        return {*self._model.named_vars, *self._model.coords, *variables.model.named_vars.keys() - left_out}
+        theirs = self.original.variables.model.named_vars.keys() - self._left_out
+        return {*self._model.named_vars, *self._model.coords, *theirs}
 
     def name(self, wanted: str) -> str:
         """A name that PyMC takes and that the model does not use."""

@@ -115,7 +115,7 @@ class FlatVariables:
         """Outputs as a function of the inputs. The `drawn` variables come from their laws."""
         return Program(self.inputs, outputs, self.aliases | self.held | {v.value: v.law for v in drawn})
 
-    def over_draws(self, outputs: Sequence[Variable]) -> Batched:
-        """The same for many draws of the latents at once."""
+    def over_draws(self, outputs: Sequence[Variable], data: dict[Variable, Variable] | None = None) -> Batched:
+        """The same for many draws of the latents at once, with other values for any `data`."""
         varies = [False] * len(self.free) + [True] * len(self.latents)
-        return Batched(self.inputs, outputs, varies, self.aliases | self.held)
+        return Batched(self.inputs, outputs, varies, self.aliases | self.held | (data or {}))
