@@ -172,7 +172,8 @@ INDISTINCT = 2.0
 ADDS_NOTHING = 0.5
 """What a needless parameter gains on average. A larger model that gains no more than this is not named as well."""
 SMALL_PART = 0.05
-"""A rival that adds less than this share to the gain of another kind that it contains goes after that one."""
+"""Where only the rows' order stands for time, a serial model must add this share to the gain of a model that it
+contains. Rows that were sorted by a factor are somewhat alike too."""
 SAME_GAIN = 0.01
 """Two wider models in one covariate whose gains agree to this are one model."""
 LIKE_SIZE = 0.5

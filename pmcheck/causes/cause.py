@@ -66,6 +66,8 @@ class Rival:
     """Whether a statistician could interpret it. In a tie it goes before one that is not."""
     may_end_on_edge = False
     """Whether it is still a sound model if a parameter that it adds runs to the edge of its range."""
+    least_share = 0.0
+    """What it must add to the gain of a rival that it contains, as a share of that, to go before it."""
     most_evidence = math.inf
     """What it counts for at most, if it has no wider model."""
     concerns_clusters = False

@@ -71,6 +71,7 @@ class _GivenPrevious(Rival):
         self.kind = self.hierarchy.likelihood.kind
         self.rough_size = {"correlation": self.test.correlation(fit.posterior)}
         self.starts = [math.copysign(0.5, lead.step[0])]
+        self.least_share = policy.SMALL_PART * self.test.by_position
         if not self.hierarchy.is_continuous:
             self.meaning = "The coefficients are now conditional on the row before."
         if self.kind == "Poisson":

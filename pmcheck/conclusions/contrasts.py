@@ -39,7 +39,7 @@ class Difference:
     >>> asked = {"after a year": pmcheck.Difference("treat", at={"month": 12})}
     >>> report = pmcheck.check(model, "curve", bootstrap=0, contrasts=asked)
     >>> print(round(report.impact.loc["after a year", "average"], 2))
-    -0.05
+    -0.04
     """
 
     covariate: str

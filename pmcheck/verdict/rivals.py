@@ -132,7 +132,7 @@ def _beyond_those_nested(one: Weighed, weighed: list[Weighed]) -> Weighed:
         if is_nested(inner.rival.changes(), one.rival.changes()):
             more = one.gain - inner.gain
             own = -log_likelihood_ratio_p(more, one.n_added - inner.n_added) - one.rival.log_choices
-            is_slight = one.cause is not inner.cause and more < policy.SMALL_PART * inner.gain
+            is_slight = more < one.rival.least_share * inner.gain
             evidence = min(evidence, own) if own < -math.log(policy.LEVEL) or is_slight else evidence
     return dataclasses.replace(one, evidence=evidence)
 

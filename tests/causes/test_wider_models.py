@@ -104,6 +104,22 @@ def test_ar1_errors_are_the_multivariate_normals(quick_check, formula_fit):
     assert "serial" in quick_check(wider, "serial").skipped
 
 
+@pytest.mark.parametrize("family", ["t", "lognormal"])
+def test_ar1_errors_of_other_laws(quick_check, family):
+    design, y = simulated("gaussian", {"serial": 0.7}, faults.trial)
+    y = y + 4 * np.random.default_rng(1).standard_t(2, len(y)).clip(-12, 12) * (family == "t")
+    p = (wider := mended(quick_check, trial_fit(design, y, family), "serial")[1]).params
+    own = (np.log(y) if family == "lognormal" else y)[:, None]
+
+    def log_density(eta):
+        residual, has_one = before(own - eta)
+        scale = p["sigma"] * np.sqrt(1 - has_one * p["rho"] ** 2)
+        return stats.t.logpdf(own, p.get("nu", 1e12), eta + p["rho"] * has_one * residual, scale)
+
+    jacobian = own.sum() * (family == "lognormal")
+    assert wider.loglik == pytest.approx(on_grid(design, p, log_density) - jacobian, abs=0.02)
+
+
 def before(values):
     """Each row's predecessor among six, and whether it has one."""
     return np.roll(values, 1, axis=0), (np.arange(len(values)) % 6 > 0)[:, None]

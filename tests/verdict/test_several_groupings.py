@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import pmcheck
 from benchmarks.evidence.verdicts import groupings
+from pmcheck.verdict.extra_covariates import with_covariates
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.DataWarning", "ignore::pmcheck.BoundaryWarning")
 
@@ -24,9 +25,10 @@ def faulty(make, family, faults):
 
 
 def assert_confirmed(report, data=None, family="gaussian", **options):
-    """The first finding's gain is that of its model, and of its formula."""
+    """The first finding's gain is that of its model and of its formula, over the user's by the same approximation."""
     first = report.findings[0]
-    wanted = pytest.approx(report.fit.loglik + first.gain, abs=0.02)
+    alike = pmcheck.fit(report.fit.source, nodes=1) if report.fit.integration == "quadrature" else report.fit
+    wanted = pytest.approx(alike.loglik + first.gain, abs=0.02)
     assert pmcheck.fit(first.to_model()).loglik == wanted
     if data is not None:
         assert pmcheck.fit(pmcheck.from_formula(first.formula, data, family, **options)).loglik == wanted
@@ -240,3 +242,19 @@ def test_a_family_without_variance_is_checked_as_the_normal_by_check_and_by_stud
     options = {"tests": tests, "n_datasets": 1, "random_seed": 1, "cores": 1}
     found, wanted = (pmcheck.study(fit, lambda rng: y, **options).p_values for fit in (family, normal))
     pd.testing.assert_frame_equal(found, wanted, atol=2e-3)
+
+
+def test_a_series_finds_its_grouping_by_its_labels_or_is_refused():
+    rng = np.random.default_rng(0)
+    subject, item = np.divmod(np.arange(100), 10)
+    values = pd.Series(rng.normal(size=10), [f"i{k}" for k in range(10)])
+    data = pd.DataFrame({"subject": subject, "item": values.index[item], "y": rng.normal(size=100)})
+    fit = pmcheck.fit(pmcheck.from_formula("y ~ (1 | subject) + (1 | item)", data))
+    found = with_covariates(fit, {"size": values[::-1]}).hierarchy
+    assert found.labels.covariates["size"].column(found) == pytest.approx(values.to_numpy()[item])
+    for given, message in [
+        (values.to_numpy(), "could belong to"),
+        (values.add_prefix("j"), "each label of a grouping"),
+    ]:
+        with pytest.raises(pmcheck.DataError, match=message):
+            with_covariates(fit, {"size": given})

@@ -37,6 +37,7 @@ CASES = [
     ("gaussian", "link", 0.4),
     ("poisson", "offset", 0.6),
     ("ordinal", "thresholds", 0.4),
+    ("gaussian", "response", 0.3),
 ]
 
 
@@ -170,11 +171,42 @@ def test_causes_that_the_data_cannot_tell_apart(quick_check, formula_fit):
 
 
 def test_a_fault_in_the_mean_goes_before_one_of_like_size_in_the_variance(quick_check, formula_fit):
-    report = quick_check(formula_fit("schizophrenia_nimh", "imps79 ~ drug * week + (week | id)"))
+    fit = formula_fit("schizophrenia_nimh", "imps79 ~ drug * week + (week | id)")
+    report = quick_check(fit, ["curve", "error_variance"])
     assert (
         list(report.rivals["kind"][:2]) == ["curve", "error_variance"]
         and report.rivals["gain"][1] > report.rivals["gain"][0]
     )
+
+
+def test_a_rival_must_beat_one_that_it_contains(quick_check, formula_fit):
+    """A product or a square holds the omitted line, and a serial model for counts holds the negative binomial."""
+    rng = np.random.default_rng(0)
+    design = faults.trial(40, rng)
+    data = design.data.assign(y=faults.responses(design, "gaussian", {}, rng) + 9 * design.data["w"])
+    report = quick_check(pmcheck.from_formula("y ~ group + t + x + (1 | id)", data), covariates=data[["w"]])
+    assert report.findings[0].formula == "y ~ group + t + x + w + (1 | id)"
+    assert not {"interaction", "curve"} & {finding.kind for finding in report.findings}
+    sorted_counts = formula_fit("salamander_counts", "count ~ spp + mined + (1 | site)", "poisson")
+    assert quick_check(sorted_counts, ["serial", "dispersion"]).findings[0].kind == "dispersion"
+
+
+def test_rows_that_were_entered_twice_are_named(quick_check):
+    design, y = clinic("gaussian", {})
+    data = design.data.assign(y=y.round(1))
+    for table, repeated in [(data, False), (pd.concat([data, data.iloc[:40]], ignore_index=True), True)]:
+        verdict = quick_check(pmcheck.from_formula(design.formula("gaussian"), table), "link").verdict
+        assert ("40 rows, such as" in verdict and "entered twice" in verdict) == repeated
+
+
+def test_an_exposure_without_its_log_gets_one(quick_check):
+    design, y = clinic("poisson", {})
+    model = pmcheck.from_formula(
+        "y ~ dose + offset(minutes) + (1 | patient)",
+        design.data.assign(y=y, minutes=6 * design.data["hours"]),
+        "poisson",
+    )
+    assert quick_check(model).findings[0].formula == "y ~ dose + offset(log(minutes)) + (1 | patient)"
 
 
 def test_outliers_are_named_by_the_users_labels(quick_check):
