@@ -177,7 +177,8 @@ contains. Rows that were sorted by a factor are somewhat alike too."""
 SAME_GAIN = 0.01
 """Two wider models in one covariate whose gains agree to this are one model."""
 LIKE_SIZE = 0.5
-"""A fault in the mean with at least this share of the best rival's evidence goes first, if both are real."""
+"""A fault in the mean with at least this share of the best rival's evidence goes first, if both are real.
+So, in `mend`, does a rival that can be interpreted before one that cannot."""
 NOT_MAXIMISED = -0.01
 """A wider model that is worse than the user's by more than rounding error has not been maximised."""
 AMPLE_WORK = 3e5
@@ -193,6 +194,8 @@ LIGHT_TAILS_EVIDENCE = 6.0
 
 CLEARLY_NEEDED = 5.0
 """An earlier step stays without a refit while one of its parameters is this many standard errors from no change."""
+REMOVED = 1e-3
+"""A step has removed an effect that now adds less than this to the predictor's variance: an SD of 0.03 in a logit."""
 REPEATED_ROWS = 1e-6
 """Rows are said to have been entered twice if chance would give so many equal ones with less than this probability."""
 

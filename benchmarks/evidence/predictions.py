@@ -1,6 +1,7 @@
 """How often the intervals of `predict` cover a new row, for docs/evidence/predictions.md."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pandas as pd
 import pmcheck
 from benchmarks.evidence import pages
 
+DRAWS = 1000
+"""A quarter of the default, for speed. It makes each interval's ends twice as noisy."""
 CLUSTERS = 80
 NEW_ROWS = 20
 """Of each kind, in each data set."""
@@ -41,7 +44,8 @@ def coverage(options):
 
         def job(k, family=family, fit=fit):
             data, new = drawn(family, np.random.default_rng([1, k]))
-            found = fit.refit(data["y"]).predict(new, kind="response", random_seed=k)
+            with mock.patch("pmcheck.bayes.predictive.DRAWS", DRAWS):
+                found = fit.refit(data["y"]).predict(new, kind="response", random_seed=k)
             return new["y"].between(found["lower"], found["upper"]).to_numpy().reshape(2, -1).mean(axis=1).tolist()
 
         found = pages.records(family.partition("(")[0], job, options.datasets or 300, options)

@@ -75,12 +75,11 @@ class _Values:
         has_maximum = top <= policy.MAX_TRIALS and (counts[-1] >= policy.MIN_PILE or top % 5 == 0)
         self.trials = int(top) if self.are_counts and has_maximum else None
 
-    def in_words(self, trials: int | None) -> str:
-        if self.are_grades and not trials:
-            return f"has only {len(self.levels)} grades"
-        if self.are_counts:
-            return "is a whole number from 0" + f" to {trials}" * bool(trials)
-        return "lies between 0 and 1" if self.levels[0] > 0 and self.levels[-1] < 1 else "is positive"
+    def in_words(self, law: str) -> str:
+        """What allows that law."""
+        counts = dict.fromkeys(("poisson", "negativebinomial"), "is a whole number from 0")
+        others = {"ordinal": f"has only {len(self.levels)} grades", "beta": "lies between 0 and 1"}
+        return (counts | others | {"binomial": f"is a whole number from 0 to {self.trials}"}).get(law, "is positive")
 
 
 def _own_column(hierarchy: Hierarchy) -> int:
@@ -242,7 +241,7 @@ class _OtherLaw(Rival):
         places = {"lower": "its floor", "upper": "its ceiling"}
         if "share" not in size:
             article = "an" if self.law == "ordinal" else "a"
-            what = self.values.in_words(getattr(self.change, "trials", None))
+            what = self.values.in_words(self.law)
             return f"The response {what}, and follows {article} {self.label} law more closely."
         at = " or ".join(f"{places[side]} of {bound:g}" for side, bound in self.bounds.items()) or "zero"
         return f"The response piles up at {at}, where {size['share']:.1%} of the rows lie."
@@ -287,7 +286,7 @@ class Response(Cause):
 
     def bind(self, fit: Fitted) -> Test:
         hierarchy = fit.hierarchy
-        if hierarchy.likelihood.kind in (None, "Bernoulli", "Binomial", "BetaBinomial", "Categorical"):
+        if hierarchy.likelihood.kind in (None, "Bernoulli", "Categorical") or hierarchy.likelihood.trials is not None:
             raise Irrelevant("the response is categorical or counts successes, or there are several")
         values = _Values(fit.responses)
         if not (laws := _other_laws(hierarchy, values)):

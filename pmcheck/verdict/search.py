@@ -22,7 +22,7 @@ from pmcheck.conclusions.contrasts import Quantity
 from pmcheck.conclusions.quantities import is_in
 from pmcheck.errors import NotApplicable, PmcheckError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.estimation.fitting import ZERO_VARIANCE
+from pmcheck.hierarchy.mean import Predictor
 from pmcheck.hierarchy.naming import effect_covariance
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.verdict import rivals
@@ -71,16 +71,19 @@ def _take(one: Finding, origin: Any) -> Step:
     return Step(one, wider, (*filter(None, [rival.meaning]), *_removed_effects(widener.fit, wider)))
 
 
-def _removed_effects(before: Fitted, after: Fitted) -> Iterator[str]:
-    def gone(fit: Fitted) -> set[str]:
-        here, inside = (effect_covariance(fit.hierarchy, at).diagonal() for at in (fit.theta, fit.estimate.restart))
-        return {
-            c.name for c, is_zero in zip(fit.hierarchy.columns, here < ZERO_VARIANCE * inside, strict=True) if is_zero
-        }
+def _shares(fit: Fitted) -> dict[str, float]:
+    """What each random coefficient adds to the predictor's variance, as a share if that has the response's unit."""
+    hierarchy = fit.hierarchy
+    whole = Predictor(hierarchy, fit.theta).sd ** 2 if hierarchy.is_continuous else 1.0
+    variances = effect_covariance(hierarchy, fit.theta).diagonal()
+    return {c.name: v * np.mean(c.values**2) / whole for c, v in zip(hierarchy.columns, variances, strict=True)}
 
-    own = {column.name for column in before.hierarchy.columns}
-    for name in sorted((gone(after) - gone(before)) & own):
-        yield f"It removes the random effect `{name}`, whose variance is now estimated as zero."
+
+def _removed_effects(before: Fitted, after: Fitted) -> Iterator[str]:
+    now = _shares(after)
+    for name, share in _shares(before).items():
+        if now.get(name, math.inf) < policy.REMOVED < share:
+            yield f"It removes the random effect `{name}`, whose variance is now estimated as zero."
 
 
 def _is_clearly_needed(step: Step, fit: Fitted) -> bool:
@@ -136,11 +139,18 @@ class Search:
         part = findings[0].weighed.rival.includes if findings else None
         wanted = [one for one in sorted(findings, key=lambda one: one.kind != part) if one.kind in self.kinds]
         self.only_harmless_left = self.only_harmful and bool(wanted)
-        for one in wanted:
+        forms = [(one, form) for one in wanted for form in (one.weighed, *one.other_forms)]
+        if forms and not (first := forms[0][1]).rival.is_plain:  # if it is needed, it will be found again
+            plain = [
+                pair
+                for pair in forms
+                if pair[1].rival.is_plain and pair[1].evidence >= policy.LIKE_SIZE * first.evidence
+            ]
+            forms = sorted(plain, key=lambda pair: -pair[1].evidence) + forms
+        for one, form in forms:
             if not self.only_harmful or self._matters(one):
                 self.only_harmless_left = False
-                yield one
-                yield from (finding(other, one.widener, one.p_value) for other in one.other_forms)
+                yield one if form is one.weighed else finding(form, one.widener, one.p_value)
         if any(not step.finding.weighed.rival.is_plain for step in self.steps):
             yield from self._other_law()
 
@@ -171,13 +181,21 @@ class Search:
                     steps = [*steps[:k], *rest]
         return steps, dropped
 
+    def _in_turn(self) -> Iterator[Finding]:
+        """The candidates that have not been tried. One that removes a random effect waits for all the others."""
+        waiting = []
+        for one in self._candidates():
+            if one.weighed.wider and any(_removed_effects(one.widener.fit, one.weighed.wider)):
+                waiting.append(one)
+            elif one.changes and _label(one) not in self._tried:
+                yield one
+        yield from (one for one in waiting if _label(one) not in self._tried)
+
     def advance(self) -> bool:
         """Take one step if there is one. A step that fails in any way leaves the path as it was."""
         with parallel.one_thread(), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            for one in self._candidates():
-                if _label(one) in self._tried or not one.changes:
-                    continue
+            for one in self._in_turn():
                 self._tried.add(_label(one))
                 try:
                     step = _take(one, self.first.origin)
