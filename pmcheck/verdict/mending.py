@@ -30,7 +30,7 @@ from pmcheck.verdict.findings import Finding
 from pmcheck.verdict.impact import Impact, impact_of
 from pmcheck.verdict.repeats import repeated_rows
 from pmcheck.verdict.report import Report
-from pmcheck.verdict.search import Search
+from pmcheck.verdict.search import ModelSearch
 from pmcheck.verdict.wider import Widener
 
 MAX_STEPS = 50
@@ -222,7 +222,7 @@ class Mending:
         return text.html_page(*self._views())
 
 
-def _why_stopped(search: Search, max_steps: int) -> str:
+def _why_stopped(search: ModelSearch, max_steps: int) -> str:
     report, steps = search.report, len(search.steps)
     after = f" after {steps} step{'s' * (steps > 1)}" if steps else " as it is"
     if math.isnan(report.p_value):
@@ -320,7 +320,7 @@ def mend(
         return check(model, None, bootstrap or 0, contrasts=contrasts if model is fit else None, **options)
 
     with progress.progress_bar("Models", max_steps + 1, progressbar) as advance:
-        search = Search(fit, checked, kinds, weights, until == "harmless", seed)
+        search = ModelSearch(fit, checked, kinds, weights, until == "harmless", seed)
         advance(1)
         while len(search.steps) < max_steps and search.advance():
             advance(1)

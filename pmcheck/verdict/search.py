@@ -96,7 +96,7 @@ def _is_clearly_needed(step: Step, fit: Fitted) -> bool:
 
 
 @dataclass
-class Search:
+class ModelSearch:
     first: Fit
     check: Callable[[Fit], Report]
     kinds: Collection[str]

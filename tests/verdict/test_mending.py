@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import pmcheck
 from benchmarks.evidence.verdicts import faults, spellings
 from pmcheck.cli import app
-from pmcheck.verdict.search import Search
+from pmcheck.verdict.search import ModelSearch
 from pmcheck.verdict.wider import Widener
 
 OPTIONS = {"random_seed": 1, "progressbar": False, "cores": 1}
@@ -113,7 +113,9 @@ def test_a_change_of_law_takes_the_place_of_the_patches():
     """The search is made to begin with a patch, as it would if that had won by chance."""
     data = spellings.table("gaussian", {"response": 0.4})
     fit = pmcheck.fit(spellings.written("formula", data))
-    search = Search(fit, functools.partial(pmcheck.check, bootstrap=0, **OPTIONS), {"error_variance"}, {}, False, 1)
+    search = ModelSearch(
+        fit, functools.partial(pmcheck.check, bootstrap=0, **OPTIONS), {"error_variance"}, {}, False, 1
+    )
     search.report = pmcheck.check(fit, "error_variance", 0, **OPTIONS)
     assert search.advance()
     search.kinds = {"response"}
