@@ -35,23 +35,9 @@ def small_pools():
 
 
 @pytest.fixture(autouse=True)
-def small_pools_for_wiring(request):
-    """The tests in these folders ask what a plain fault leads to. A test of a p-value is marked `whole_pools`."""
-    asks_for_wiring = request.path.parent.name in (
-        "bayes",
-        "causes",
-        "changes",
-        "conclusions",
-        "graph",
-        "inputs",
-        "verdict",
-    )
-    with (
-        fewer_clusters()
-        if asks_for_wiring and not request.node.get_closest_marker("whole_pools")
-        else contextlib.nullcontext()
-    ):
-        yield
+def small_pools_in_some_folders(request):
+    if request.path.parent.name in ("bayes", "causes", "changes", "conclusions", "graph", "inputs", "verdict"):
+        request.getfixturevalue("small_pools")
 
 
 @pytest.fixture(scope="session")

@@ -64,6 +64,8 @@ class Rival:
     """A sentence on what the coefficients mean under it, if that changes."""
     is_plain = True
     """Whether a statistician could interpret it. In a tie it goes before one that is not."""
+    beats_patches = False
+    """Whether it goes before any rival that is not plain, whose gain cannot be set against its own."""
     may_end_on_edge = False
     """Whether it is still a sound model if a parameter that it adds runs to the edge of its range."""
     least_share = 0.0

@@ -215,6 +215,7 @@ class _OtherLaw(Rival):
         self.bounds = {side: at for side, at in (("lower", change.lower), ("upper", change.upper)) if at is not None}
         self.law = change.family if isinstance(change, ReplaceLaw) else ""
         self.rescales = bool(self.law)
+        self.beats_patches = values.are_grades  # their densities can spike at a grade
         name = _IN_WORDS.get(self.law, self.law.replace("_", " "))
         self.label = f"censored {name}".strip() if self.bounds and name else name or "censoring"
         piles = [0.0] if self.law.startswith("hurdle") else list(self.bounds.values())

@@ -55,7 +55,9 @@ class Difference:
     @property
     def label(self) -> str:
         values = " from {} to {}".format(*self.between) if self.between is not None else ""
-        return f"{self.covariate}{values}" + "".join(f", {name} = {x}" for name, x in (self.at or {}).items())
+        return f"difference in {self.covariate}{values}" + "".join(
+            f", {name} = {x}" for name, x in (self.at or {}).items()
+        )
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ effects: in units of the response, and equal to the coefficients in a linear mod
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -86,7 +87,10 @@ def _coefficients(fit: Fitted, wider: Fitted | None, quantities: Mapping[str, Qu
     robust = fit.summary()
     for name, quantity in quantities.items():
         value, se = estimated(fit, quantity, (wider,) if wider else ())
-        other, other_se = estimated(wider, quantity, (fit,)) if wider and is_in(wider, quantity) else (np.nan, np.nan)
+        other = other_se = np.nan
+        if wider and is_in(wider, quantity):
+            with contextlib.suppress(PmcheckError):  # a wider law may have no mean to take a difference of
+                other, other_se = estimated(wider, quantity, (fit,))
         if name in robust.index:
             value, se = robust.loc[name, ["estimate", "se"]]
         ratio = robust.loc[name, "sandwich_se"] / se if name in robust.index else np.nan

@@ -139,8 +139,9 @@ def _beyond_those_nested(one: Weighed, weighed: list[Weighed]) -> Weighed:
 
 def _plain_first(weighed: list[Weighed]) -> list[Weighed]:
     """Of rivals that the data barely tell apart, one that a statistician could interpret goes first."""
-    tied = (one for one in weighed if one.counts and abs(one.evidence - weighed[0].evidence) < policy.INDISTINCT)
-    plain = next((one for one in tied if one.rival.is_plain and one.wider), None)
+    fits = [one for one in weighed if one.counts and one.rival.is_plain and one.wider]
+    tied = (one for one in fits if weighed[0].evidence - one.evidence < policy.INDISTINCT or one.rival.beats_patches)
+    plain = next(tied, None)
     return weighed if plain is None or weighed[0].rival.is_plain else [plain, *(w for w in weighed if w is not plain)]
 
 

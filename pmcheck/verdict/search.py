@@ -54,6 +54,10 @@ def _in_words(one: Finding) -> str:
     return f"{one.kind} ({one.weighed.rival.label}{f', `{one.covariate}`' * bool(one.covariate)})"
 
 
+def _briefly(reason: Exception) -> str:
+    return str(reason).partition(". ")[0].rstrip(".") or type(reason).__name__
+
+
 def _take(one: Finding, origin: Any) -> Step:
     """Raises `NotTaken` unless its wider model has a sound fit."""
     rival, widener = one.weighed.rival, one.widener
@@ -182,36 +186,43 @@ class ModelSearch:
         return steps, dropped
 
     def _in_turn(self) -> Iterator[Finding]:
-        """The candidates that have not been tried. One that removes a random effect waits for all the others."""
+        """The candidates that have not been tried. One that is not plain and removes an effect waits for the others."""
         waiting = []
         for one in self._candidates():
-            if one.weighed.wider and any(_removed_effects(one.widener.fit, one.weighed.wider)):
+            if (
+                not one.weighed.rival.is_plain
+                and one.weighed.wider
+                and any(_removed_effects(one.widener.fit, one.weighed.wider))
+            ):
                 waiting.append(one)
             elif one.changes and _label(one) not in self._tried:
                 yield one
         yield from (one for one in waiting if _label(one) not in self._tried)
 
+    def _tries(self, one: Finding) -> bool:
+        self._tried.add(_label(one))
+        try:
+            steps, dropped = self._pruned([*self.steps, self._with_any_tie(_take(one, self.first.origin))])
+            report = self.check(steps[-1].fit)
+        except Exception as reason:  # whatever it was, the steps so far are of use
+            self.notes.append(f"The step {_in_words(one)} was not taken: {_briefly(reason)}.")
+            return False
+        self.steps, self.report = [*steps[:-1], dataclasses.replace(steps[-1], p_value=report.p_value)], report
+        self.notes += [
+            f"The step {_in_words(own.finding)} was dropped, since {_in_words(one)} made it needless."
+            for own in dropped
+        ]
+        return True
+
     def advance(self) -> bool:
-        """Take one step if there is one. A step that fails in any way leaves the path as it was."""
+        """Take one step if there is one. Whatever fails leaves the path as it was."""
         with parallel.one_thread(), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            for one in self._in_turn():
-                self._tried.add(_label(one))
-                try:
-                    step = _take(one, self.first.origin)
-                    steps, dropped = self._pruned([*self.steps, self._with_any_tie(step)])
-                    report = self.check(steps[-1].fit)
-                except Exception as reason:  # whatever it was, the steps so far are of use
-                    why = str(reason).partition(". ")[0].rstrip(".") or type(reason).__name__
-                    self.notes.append(f"The step {_in_words(one)} was not taken: {why}.")
-                    continue
-                self.steps, self.report = [*steps[:-1], dataclasses.replace(steps[-1], p_value=report.p_value)], report
-                self.notes += [
-                    f"The step {_in_words(own.finding)} was dropped, since {_in_words(one)} made it needless."
-                    for own in dropped
-                ]
-                return True
-        return False
+            try:
+                return any(map(self._tries, self._in_turn()))
+            except Exception as reason:
+                self.notes.append(f"The search for a further step broke down: {_briefly(reason)}.")
+                return False
 
     def _with_any_tie(self, step: Step) -> Step:
         own = step.finding.weighed

@@ -18,7 +18,7 @@ LABELS = {"a ceiling": "censoring", "a hurdle": "hurdle gamma"}
 
 
 def table(name):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng([0, 1])  # another stream than the design's
     data = spellings.table("gaussian", {}, 70)
     eta = 0.3 * data["group"] + 0.5 * data["x"] + 0.8 * rng.normal(size=70)[data["id"]]
     return data.assign(y=(harm.LAWS[name][0] if name in harm.LAWS else harm.NORMAL[name])(eta.to_numpy(), rng) * 1.0)
@@ -80,6 +80,11 @@ def test_the_new_priors_forget_the_old_unit(quick_check, spelling, unit):
     wider = quick_check(model, "response").findings[0].to_model()
     ml, mode = (pmcheck.fit(wider, estimator=estimator) for estimator in ("ml", "map"))
     assert ml.params["b"] == pytest.approx(0.0025, abs=0.001) and mode.loglik > ml.loglik - 0.5
+
+
+def test_grades_are_not_patched_with_a_density_that_spikes_at_them(quick_check):
+    """Skew-normal errors at their limit put a high density on the top grade, which is no probability."""
+    assert quick_check(spellings.written("formula", table("ordinal"))).findings[0].weighed.rival.label == "ordinal"
 
 
 def test_crossed_counts_that_are_fitted_as_normal(quick_check):

@@ -31,8 +31,8 @@ def test_a_rate_is_for_one_unit_of_exposure(quick_check, arms):
     p = fit.params
     exact = np.exp(p["beta[Intercept]"] + p["sd_g"] ** 2 / 2) * np.expm1(p["beta[arm]"])
     found = impact(quick_check, fit, Difference("arm"))
-    assert found.loc[["beta[arm]", "arm"], "average"].tolist() == pytest.approx([exact, exact], abs=2e-4)
-    assert found.loc["arm", "average_se"] == pytest.approx(found.loc["beta[arm]", "average_se"], rel=0.02)
+    assert found.loc[["beta[arm]", "difference in arm"], "average"].tolist() == pytest.approx([exact, exact], abs=2e-4)
+    assert found.loc["difference in arm", "average_se"] == pytest.approx(found.loc["beta[arm]", "average_se"], rel=0.02)
     with pytest.raises(pmcheck.DataError, match="one unit of exposure"):
         impact(quick_check, fit, Difference("n"))
 
@@ -46,7 +46,7 @@ def test_a_difference_is_the_models_own_risk_difference(quick_check, formula_fit
         return np.average(special.expit(eta + p["sd_id"] * NODES), weights=WEIGHTS)
 
     found = impact(quick_check, fit, [Difference("treat", at={"month": 6})])
-    assert found.loc["treat, month = 6", "average"] == pytest.approx(risk(1) - risk(0), abs=5e-4)
+    assert found.loc["difference in treat, month = 6", "average"] == pytest.approx(risk(1) - risk(0), abs=5e-4)
 
 
 def test_a_factors_levels_go_by_their_labels_in_each_model_of_a_comparison(formula_fit):

@@ -211,6 +211,8 @@ def same_density(
         raise DataError(
             f"The log density of {names} is not finite at the model's starting values. Some responses may lie "
             "outside their distribution's range; if not, give the parameters an `initval`."
+            + " PyMC wraps whole numbers from 2³¹ round, so pass those as floats."
+            * bool((hierarchy.y < -1e6).any())
         )
     raise UnsupportedModelError(
         f"pmcheck's reading of {names} and of {', '.join(f'`{v.name}`' for v in effects)} does not reproduce the "
