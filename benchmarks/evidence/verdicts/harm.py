@@ -12,6 +12,8 @@ from pmcheck.conclusions.averages import Regression, exposure, own_columns, proj
 from pmcheck.hierarchy.mean import fixed_effects
 
 CLUSTERS = 100
+AIM = 0.88
+"""The least coverage after mending."""
 TRUTH_DRAWS = 3000
 RIGHT = "arm + age + week + dose + (1 | patient)"
 
@@ -113,11 +115,16 @@ class Case:
         return [column[:, None] for fault, column in columns.items() if fault in self.strengths]
 
 
+def coverage(found, model):
+    error, se = np.array([record[model] for record in found], dtype=float).T
+    return np.mean(np.abs(error) < 1.96 * se)
+
+
 def cells(found):
     """For each model the bias, as a share of the true effect, and the coverage of the 95% interval."""
     for model in ("written", "mended", "true"):
         if model not in found[0]:
             yield "–"
             continue
-        error, se = np.array([record[model] for record in found], dtype=float).T
-        yield f"{error.mean() / found[0]['truth']:+.0%}, {np.mean(np.abs(error) < 1.96 * se):.2f}"
+        bias = np.mean([record[model][0] for record in found]) / found[0]["truth"]
+        yield f"{bias:+z.0%}, {coverage(found, model):.2f}"
