@@ -169,7 +169,8 @@ def own_columns(fit: Fitted, names: list[str]) -> dict[str, np.ndarray]:
 def has_average(fit: Fitted) -> bool:
     """Whether the mean of each row is known, and means something. That of unordered categories' codes does not."""
     hierarchy = fit.hierarchy
-    is_nominal = hierarchy.likelihood.kind == "Categorical" and not hierarchy.likelihood.cutpoints
+    is_ordered = hierarchy.likelihood.cutpoints or any("cut" in block.name for block in hierarchy.parameters.blocks)
+    is_nominal = hierarchy.likelihood.kind == "Categorical" and not is_ordered
     has_rows = hierarchy.observed.sum() == len(fit.responses)
     return bool(hierarchy.simulator.means and has_rows and not (is_nominal and fit.responses.max() > 1))
 

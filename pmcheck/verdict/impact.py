@@ -142,8 +142,8 @@ def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contra
     table[["average", "average_se", "wider_average", "wider_average_se"]] = np.nan
     own = own_columns(fit, names)
     mean_move = 0.0
-    models = {"average": fit} | ({"wider_average": wider} if wider else {})
-    if own and all(map(has_average, models.values())):
+    models = {"average": fit} | ({"wider_average": wider} if wider and wider.hierarchy.simulator.means else {})
+    if own and has_average(fit):
         regression = _regression(fit, own, rivals, wider)
         sums = {name: quantity for name, quantity in quantities.items() if isinstance(quantity, dict)}
         covered = [name for name, weights in sums.items() if set(weights) <= set(own)]
