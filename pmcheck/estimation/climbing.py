@@ -12,6 +12,8 @@ from pmcheck.estimation.steered import steer
 
 ROUGH_GAIN = 0.0025
 """A rough climb ends at this gain. With few nodes it would go on for many steps that only follow the rule's error."""
+WITHIN_A_STEP = 0.5
+"""After a Newton step with a smaller decrement, the full rule mostly needs just one more."""
 CHEAP_STEPS = 25
 """A coarse rule that has not settled by then is following its own error."""
 
@@ -30,7 +32,7 @@ def climb(objective: Objective, start: np.ndarray, hessian: np.ndarray | None = 
         start = top.theta
     elif cheaper:
         coarse = cheaper.likelihood.rule.resolution
-        near = maximise(cheaper, start, bounded, limit=CHEAP_STEPS, resolution=coarse)
+        near = maximise(cheaper, start, bounded, limit=CHEAP_STEPS, resolution=max(coarse, WITHIN_A_STEP))
         if near.converged and near.decrement < math.inf:
             start, previous = near.theta, near.decrement
         else:
