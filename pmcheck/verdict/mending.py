@@ -124,7 +124,7 @@ class Mending:
         --------
         >>> import pmcheck
         >>> model = pmcheck.from_formula("Reaction ~ Days + (1 | Subject)", "models/data/sleepstudy.csv")
-        >>> "rho" in pmcheck.mend(model, max_steps=1, random_seed=1).to_model().named_vars
+        >>> "sd_Subject_Days" in pmcheck.mend(model, max_steps=1, random_seed=1).to_model().named_vars
         True
         """
         return Fit.of(self.report.fit).to_model()

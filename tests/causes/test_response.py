@@ -87,6 +87,16 @@ def test_grades_are_not_patched_with_a_density_that_spikes_at_them(quick_check):
     assert quick_check(spellings.written("formula", table("ordinal"))).findings[0].weighed.rival.label == "ordinal"
 
 
+@pytest.mark.parametrize("name", ["a ceiling", "a hurdle", "lognormal", "beta"])
+def test_a_model_with_another_law_is_widened_again(quick_check, name):
+    data = table(name)
+    _, left, family = harm.LAWS[name]
+    model = pmcheck.from_formula(f"{left} ~ t + (1 | id), family = {family}", data)
+    first = quick_check(model, "curve", covariates=data[["x"]]).findings[0]
+    wider = pmcheck.fit(pmcheck.from_formula(first.formula, data))
+    assert first.gain > 5 and first.wider_fit().loglik == pytest.approx(wider.loglik, abs=0.01)
+
+
 def test_crossed_counts_that_are_fitted_as_normal(quick_check):
     rng = np.random.default_rng(0)
     design = groupings.crossed(rng)

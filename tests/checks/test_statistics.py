@@ -65,7 +65,8 @@ def test_paired_weights_give_a_sum_of_exponentials(x):
     assert log_sf(x, 2) == pytest.approx(-x / 2)
 
 
-def test_shape_counts_the_skewness_whole_and_half_of_the_rest(toenail_fit):
+def test_shape_counts_the_skewness_whole_and_half_of_the_rest(toenail_fit, monkeypatch):
+    monkeypatch.setattr("pmcheck.policy.MOST_FOR_WAVES", 0)
     test = pmcheck.checks.Shape().bind(toenail_fit)
     pool = Pool(toenail_fit, np.random.default_rng(0))
     reference = references({"shape": test}, pool)["shape"]

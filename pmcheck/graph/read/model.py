@@ -26,7 +26,7 @@ from pmcheck.graph.read.refusals import refuse_early
 from pmcheck.graph.read.rows import Rows, cut
 from pmcheck.graph.read.starts import valid_start
 from pmcheck.graph.read.tensors import READING_ERRORS, Tensor, Term, Unreadable
-from pmcheck.graph.variables import Random, Variables, builds_graphs, element_labels
+from pmcheck.graph.variables import Random, Variables, arguments_of, builds_graphs, element_labels
 from pmcheck.hierarchy import naming
 from pmcheck.hierarchy import terms as user_terms
 from pmcheck.hierarchy.covariates import Covariate
@@ -362,6 +362,10 @@ class _Reader:
             raise _NotLowered(f"a term of {name} is infinite in row {row}", fault)
         if len(self.observed) == 1 and hierarchy.observed.sum() == len(layout.y) and not layout.terms:
             with np.errstate(all="ignore"):
+                law = self.observed[0].law
+                for argument in arguments_of(anatomy.base_law(law)) if self.observed[0].kind == "Censored" else ():
+                    with contextlib.suppress(*READING_ERRORS):
+                        self.interpreter.tensor(argument)  # PyMC builds this density from a copy of the graph
                 values = self.interpreter.values
                 hierarchy = anatomy.with_anatomy(hierarchy, self.variables, values, self.algebra, layout.program)
         return self._confirmed(dataclasses.replace(hierarchy, correlation=sorted_correlation(correlation, hierarchy)))
