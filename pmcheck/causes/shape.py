@@ -45,8 +45,9 @@ class _Moments(Directed):
         groups = [
             Group([2 * k, 2 * k + 1], None, names[p], p, policy.MOMENT_WEIGHTS) for k, p in enumerate(self.places)
         ]
-        # Moments see groups poorly. Among many clusters they do, and the gradient function helps.
-        self.has_waves = fit.hierarchy.clusters.view is not None or fit.n_clusters <= policy.MOST_FOR_WAVES
+        # Moments see groups only among many clusters. A handful show none, and make the waves' p-values too large.
+        is_moderate = policy.ENOUGH_CLUSTERS <= fit.n_clusters <= policy.MOST_FOR_WAVES
+        self.has_waves = fit.hierarchy.clusters.view is not None or is_moderate
         if self.has_waves and not (fit.hierarchy.is_gaussian and self.is_normal):  # they take each posterior as normal
             self.approximate = range(2 * len(self.places), 4 * len(self.places))
         for k, place in enumerate(self.places if self.has_waves else (), len(self.places)):
