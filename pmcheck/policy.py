@@ -95,6 +95,8 @@ MAX_GRADES = 11
 """Evenly spaced values up to this many, as on a scale from 0 to 10, may be ordered categories."""
 MAX_TRIALS = 100
 """Whole numbers may count successes if their greatest is no more than this, and is round or recurs."""
+TOO_REGULAR = 1e-6
+"""Counts are no Poisson's if so small a variance, beside their mean, has less than this chance."""
 MIN_PILE = 4
 """The fewest rows at the least or the greatest value that make a pile, if the next value has fewer."""
 PILE_WIDTH = 0.01

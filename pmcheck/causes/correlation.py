@@ -53,7 +53,7 @@ class _Products(Directed):
 
 
 class _Correlated(Rival):
-    """The second effect gains a regression on the first."""
+    """The second effect gains a regression on the first. An effect on the errors' scale counts as the first."""
 
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
@@ -64,7 +64,8 @@ class _Correlated(Rival):
 
     def changes(self) -> tuple[Change, ...]:
         only_pair = len(self.hierarchy.columns) == 2
-        return (Correlate(self.hierarchy.grouping, self.first.name, self.second.name, self.unit, only_pair),)
+        first, second = sorted((self.first, self.second), key=lambda c: c.channel == self.hierarchy.predictor)
+        return (Correlate(self.hierarchy.grouping, first.name, second.name, self.unit, only_pair),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         columns = self.hierarchy.in_users_order(effect_columns(self.hierarchy))

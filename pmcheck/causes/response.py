@@ -75,6 +75,11 @@ class _Values:
         has_maximum = top <= policy.MAX_TRIALS and (counts[-1] >= policy.MIN_PILE or top % 5 == 0)
         self.trials = int(top) if self.are_counts and has_maximum else None
 
+    @property
+    def could_be_poisson(self) -> bool:
+        """Covariates and effects only add to a count's variance, so it cannot lie clearly below the mean."""
+        return bool(special.chdtr(len(self.y) - 1, len(self.y) * self.y.var() / self.y.mean()) > policy.TOO_REGULAR)
+
     def in_words(self, law: str) -> str:
         """What allows that law."""
         counts = dict.fromkeys(("poisson", "negativebinomial"), "is a whole number from 0")
@@ -102,6 +107,7 @@ def _candidate_laws(hierarchy: Hierarchy, values: _Values) -> Iterator[ReplaceLa
     if values.are_counts:
         ceiling = None if values.are_grades else values.ceiling
         is_new = not hierarchy.likelihood.is_count  # overdispersion is another cause
+        is_new &= ceiling is not None or values.could_be_poisson
         yield from [law("poisson", upper=ceiling), law("negativebinomial", upper=ceiling)] * is_new
         yield from [law("binomial", trials=values.trials)] * bool(values.trials)
     if values.are_grades:

@@ -183,13 +183,18 @@ def correct_models(options):
     jobs["Gaussian with dropout"] = on_own_design(incomplete.dropout)
     jobs["Poisson with missed visits"] = on_own_design(incomplete.missed_visits)
     jobs["piecewise exponential frailty"] = on_own_design(incomplete.frailty)
-    return {name: records(f"size-{name.replace(' ', '-')}", job, 300, options) for name, job in jobs.items()}
+    found = {}
+    for name, job in jobs.items():  # 300 data sets, and 1,000 where a size is then outside the aim
+        run = partial(records, f"size-{name.replace(' ', '-')}", job)
+        first = run(300, options)
+        found[name] = first if all(0.03 <= float(cell) <= 0.07 for cell in size_cells(first)) else run(1000, options)
+    return found
 
 
 def sizes(options):
-    yield ["correct model", "without refits", "with refits"]
+    yield ["correct model", "data sets", "without refits", "with refits"]
     for name, found in correct_models(options).items():
-        yield [name, *size_cells(found)]
+        yield [name, len(found), *size_cells(found)]
 
 
 def sizes_by_cause(options):
