@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from pmcheck.studies.asymptotics import asymptotic_power as asymptotic_power
     from pmcheck.studies.asymptotics import limiting_estimates as limiting_estimates
     from pmcheck.studies.studying import study as study
+    from pmcheck.verdict.answers.answering import sensitivity as sensitivity
     from pmcheck.verdict.checking import check as check
     from pmcheck.verdict.mending import mend as mend
     from pmcheck.verdict.report import Report as Report
@@ -67,6 +68,7 @@ _HOMES = {
     "Report": "verdict.report",
     "check": "verdict.checking",
     "mend": "verdict.mending",
+    "sensitivity": "verdict.answers.answering",
     "widen": "verdict.widening",
     "row_law": "inputs.row_laws",
     "fit": "bayes.fit",

@@ -38,6 +38,7 @@ Cores = Annotated[int | None, typer.Option(help="Processes to use.  [default: al
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, in place of local cores.")]
 Json = Annotated[str | None, typer.Option("--json", metavar="PATH|-", help="Write JSON; with -, print it alone.")]
 Html = Annotated[str | None, typer.Option(metavar="PATH", help="Write the result as one page.")]
+Plot = Annotated[str | None, typer.Option(metavar="PATH", help="Write the figure: .png, .svg or .pdf.")]
 
 
 def _version(wanted: bool) -> None:
@@ -112,8 +113,8 @@ def _setting(text: str) -> tuple[str, Any]:
         return name, value
 
 
-def _deliver(result: Any, json_path: str | None, html: str | None = None) -> None:
-    """Print the result, or its JSON alone, and write the JSON and the page to any paths that are given."""
+def _deliver(result: Any, json_path: str | None, html: str | None = None, plot: str | None = None) -> None:
+    """Print the result, or its JSON alone, and write the JSON, the page and the figure to any paths that are given."""
     from pmcheck.display.files import write_whole
 
     if json_path != "-":
@@ -125,9 +126,16 @@ def _deliver(result: Any, json_path: str | None, html: str | None = None) -> Non
         else:
             with _running():
                 write_whole(json_path, text + "\n")
-    if html is not None:
-        with _running():
+    with _running():
+        if html is not None:
             result.to_html(html)
+        if plot is not None:
+            _save_figure(result, plot)
+
+
+def _require_picture(path: str | None) -> None:
+    if path is not None and not path.lower().endswith((".png", ".svg", ".pdf")):
+        raise DataError(f"--plot takes a path that ends in .png, .svg or .pdf, not {path}.")
 
 
 def _save_figure(report: Any, path: str) -> None:
@@ -158,15 +166,14 @@ def check(
     scheduler: Scheduler = None,
     json_path: Json = None,
     html: Html = None,
-    plot: Annotated[str | None, typer.Option(metavar="PATH", help="Write the figure: .png, .svg or .pdf.")] = None,
+    plot: Plot = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
 ) -> None:
     """Check a model's random effects and print the report."""
     with _running(json_path, html, plot):
-        if plot is not None and not plot.lower().endswith((".png", ".svg", ".pdf")):
-            raise DataError(f"--plot takes a path that ends in .png, .svg or .pdf, not {plot}.")
+        _require_picture(plot)
         options = _given(family=family, link=link, weights=weights, dispformula=dispformula, ziformula=ziformula)
         model = _model(source, formula, options, _given(encoding=encoding, decimal=decimal, sheet=sheet))
         refits = int(bootstrap) if bootstrap.isdecimal() else bootstrap
@@ -174,10 +181,7 @@ def check(
             report = pmcheck.check(
                 model, tests or None, refits, random_seed=seed, cores=cores, executor=client, effects=effects or None
             )
-    _deliver(report, json_path, html)
-    with _running():
-        if plot is not None:
-            _save_figure(report, plot)
+    _deliver(report, json_path, html, plot)
 
 
 @app.command()
@@ -263,6 +267,37 @@ def compare(
         fit = pmcheck.fit(model, effects=effects or None)
         comparison = pmcheck.compare(fit, re_families or None, bootstrap=bootstrap, random_seed=seed, cores=cores)
     _deliver(comparison, json_path, html)
+
+
+@app.command()
+def sensitivity(
+    source: Source,
+    formula: Formula = None,
+    family: Family = None,
+    link: Link = None,
+    weights: Weights = None,
+    dispformula: Dispformula = None,
+    ziformula: Ziformula = None,
+    effects: Effects = None,
+    contrasts: Annotated[
+        list[str] | None, typer.Option("--contrast", help='Such as "treat + 12 * treat:month". Repeat for several.')
+    ] = None,
+    seed: Seed = None,
+    cores: Cores = None,
+    json_path: Json = None,
+    html: Html = None,
+    plot: Plot = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Print each effect under every model that the data allow."""
+    with _running(json_path, html, plot):
+        _require_picture(plot)
+        options = _given(family=family, link=link, weights=weights, dispformula=dispformula, ziformula=ziformula)
+        model = _model(source, formula, options, _given(encoding=encoding, decimal=decimal, sheet=sheet))
+        found = pmcheck.sensitivity(model, contrasts or None, None, seed, cores, effects=effects or None)
+    _deliver(found, json_path, html, plot)
 
 
 @app.command()

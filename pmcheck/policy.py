@@ -207,5 +207,7 @@ SHIFT = 0.5
 """A quantity has moved if it does so by this many standard errors, which takes a 95% interval's coverage to 92%."""
 RELATIVE_SHIFT = 0.05
 """And by this share of itself, so that a large study's every wobble does not matter."""
+CLUSTER_SHIFT = 1.0
+"""A cluster depends on the model if its effect or its rank moves by this many of its posterior standard deviations."""
 SE_RATIO = 1.25
 """A standard error that is off by this factor is misjudged: a 95% interval then covers 88%."""

@@ -88,6 +88,14 @@ def predict(fit: Fitted, data: Any, kind: str, level: float, idata: Any, seed: i
         return predictions.table(*draws, kind == "response", level, seed)
 
 
+def clusters_at_estimate(fit: Fitted, seed: int) -> Any:
+    """The same table without the parameters' uncertainty, which is far quicker."""
+    likelihood = fit.likelihood.afresh()
+    n = int(np.clip(ROWS_TIMES_DRAWS / 30 / len(fit.hierarchy.design), 100, FEWEST_DRAWS))
+    draws = [_at_estimate(fit, likelihood, n, np.random.default_rng(seed))]
+    return cluster_table(fit, chosen_views(fit, None), draws, draws, 0.95)
+
+
 def cluster_effects(fit: Fitted, grouping: str | None, level: float, idata: Any, seed: int) -> Any:
     require_between(level, "level", 0, 1)
     views = chosen_views(fit, grouping)

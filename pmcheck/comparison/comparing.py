@@ -96,7 +96,7 @@ def compare(
     >>> comparison.table["aic"].idxmin()
     'snp(2)'
     """
-    wanted = _named(re_families)
+    wanted = named_families(re_families)
     seed = seed_from(random_seed)
     parallel.count_cores(cores)
     with progress.stage("Fitting", progressbar):
@@ -107,7 +107,7 @@ def compare(
         )
     with progress.stage("Fitting", progressbar), parallel.one_thread():
         normal = converged_fit(with_family(given, "normal"))
-    wanted = _for_each_effect(wanted, normal.hierarchy)
+    wanted = for_each_effect(wanted, normal.hierarchy)
     sampling = sampling_options(loo, normal)
     n_replicates = count_replicates(bootstrap, normal)
     quantities = {name: {name: 1.0} for name in fixed_effects(normal.hierarchy)} | read_contrasts(contrasts, normal)
@@ -125,7 +125,7 @@ def compare(
     with progress.stage("Comparing", progressbar):
         for name, family in wanted.items():
             try:
-                fits[name] = fit = _converged(normal, family, seed)
+                fits[name] = fit = converged_family(normal, family, seed)
             except PmcheckError as error:
                 failed[name] = str(error)
                 rows[name] = {"note": str(error)}
@@ -176,7 +176,7 @@ def compare(
     )
 
 
-def _named(re_families: Any) -> dict[str, families.Family]:
+def named_families(re_families: Any) -> dict[str, families.Family]:
     listed = re_families if isinstance(re_families, list | tuple) else DEFAULT if re_families is None else [re_families]
     wanted: dict[str, families.Family] = {}
     for given in listed:
@@ -188,7 +188,7 @@ def _named(re_families: Any) -> dict[str, families.Family]:
     return wanted
 
 
-def _for_each_effect(wanted: dict[str, families.Family], hierarchy: Hierarchy) -> dict[str, families.Family]:
+def for_each_effect(wanted: dict[str, families.Family], hierarchy: Hierarchy) -> dict[str, families.Family]:
     """With several groupings a family changes one effect. One that names none is tried on each in turn."""
     slots = sorted(slot for view in own_views(hierarchy) for slot in view.own_slots)
     effects = [hierarchy.slot_names[slot] for slot in slots]
@@ -203,7 +203,7 @@ def _for_each_effect(wanted: dict[str, families.Family], hierarchy: Hierarchy) -
     return found
 
 
-def _converged(normal: Fitted, family: families.Family, seed: int) -> Fitted:
+def converged_family(normal: Fitted, family: families.Family, seed: int) -> Fitted:
     try:
         with progress.stage(f"Fitting {family.name}"), parallel.one_thread():
             fit = with_family(normal, family, seed)

@@ -112,19 +112,20 @@ def projected(fit: Fitted, projector: np.ndarray, simulator: Simulator | None = 
     return lambda theta, latents: projector @ (first + step * means(theta, latents))
 
 
-def averaged(fit: Fitted, at: Function, extreme: float) -> tuple[np.ndarray, np.ndarray]:
-    """Some averages over the effects' law at the estimate, and their covariance by the delta method."""
+def linearised(fit: Fitted, at: Function, extreme: float) -> tuple[np.ndarray, np.ndarray]:
+    """Some averages over the effects' law at the estimate, and their Jacobian in θ."""
     hierarchy = fit.hierarchy
     draws = _n_draws(fit)
     levels = _levels(_shape(fit), draws, extreme)
     own = _latents(fit, fit.theta, levels)
     means = centre = at(fit.theta, own)
     if fit.n_params > len(hierarchy.parameters) and np.isfinite(fit.covariance).all():
-        values, vectors = np.linalg.eigh(fit.covariance)
-        moves = SWING * (vectors * np.sqrt(values.clip(0))).T
+        scale = np.sqrt(np.abs(fit.covariance.diagonal())) + 1e-150
+        values, vectors = np.linalg.eigh(fit.covariance / scale / scale[:, None])
+        lengths, vectors = SWING * np.sqrt(values[values > 1e-12]), vectors[:, values > 1e-12]
+        moves = (vectors * lengths).T * scale
         up, down = ([at(t, _latents(fit, t, levels)) for t in fit.theta + sign * moves] for sign in (1, -1))
-        changes = np.subtract(up, down) / (2 * SWING)
-        return means, changes.T @ changes
+        return means, np.subtract(up, down).T / (2 * lengths) @ vectors.T / scale * (fit.covariance.diagonal() != 0)
     fewest = min((grouping.count for grouping in groupings(hierarchy)), default=1)
     if (enough := 2 * max(math.ceil(FOR_ERRORS / fewest / 2), 2)) < draws:
         levels = _levels(_shape(fit), enough, extreme)
@@ -136,6 +137,12 @@ def averaged(fit: Fitted, at: Function, extreme: float) -> tuple[np.ndarray, np.
             theta = fit.theta + move * (np.arange(fit.n_params) == j)
             latents = own if hierarchy.observed.all() else _latents(fit, theta, levels)
             slopes[:, j] = (at(theta, latents) - centre) / move
+    return means, slopes
+
+
+def averaged(fit: Fitted, at: Function, extreme: float) -> tuple[np.ndarray, np.ndarray]:
+    """The same with their covariance, by the delta method."""
+    means, slopes = linearised(fit, at, extreme)
     return means, slopes @ fit.covariance @ slopes.T
 
 
@@ -212,15 +219,15 @@ class Regression:
         self.projector = np.linalg.pinv(basis / sizes, 1e-9) / sizes[:, None] / (1 if per is None else per)
 
 
-def draws_of(fit: Fitted, at: Function, theta: np.ndarray) -> np.ndarray:
+def draws_of(fit: Fitted, at: Function, theta: np.ndarray, extreme: float = EXTREME) -> np.ndarray:
     """Some averages over the effects' law, at each row of θ."""
-    levels = _levels(_shape(fit), _n_draws(fit))
+    levels = _levels(_shape(fit), _n_draws(fit), extreme)
     latents = _latents(fit, theta[0], levels)
     found = []
     for row in progress.ticking(theta):
         latents = _latents(fit, row, levels) if fit.n_params > len(fit.hierarchy.parameters) else latents
         found.append(at(row, latents))
-    if sum(not _has_mean(fit, row) for row in theta) > RUNAWAY * len(theta):
+    if extreme == EXTREME and sum(not _has_mean(fit, row) for row in theta) > RUNAWAY * len(theta):
         raise UnsupportedModelError(
             "The population's mean response rests on the far tail of the effects, and may not exist, as with "
             "heavy tails under a log link. Compare the coefficients."

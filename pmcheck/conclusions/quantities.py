@@ -105,7 +105,11 @@ def _deterministic(fit: Fitted, name: str) -> averages.Function:
     return lambda theta, latents: np.ravel(program(*hierarchy.simulator.inputs(theta, latents[0]))[0])
 
 
-def _function(fit: Fitted, quantity: Difference | Derived) -> averages.Function:
+def function_of(fit: Fitted, quantity: Quantity) -> averages.Function:
+    """It gives the quantity as an array of one number."""
+    if isinstance(quantity, dict):
+        weights = np.array([[quantity.get(name, 0.0) for name in fit.parameters.reported]])
+        return lambda theta, latents: weights[:, weights[0] != 0] @ fit.parameters.to_reported(theta)[weights[0] != 0]
     if fit.source is None:
         raise DataError("This fit came from another process without its model, so it takes only sums as contrasts.")
     if isinstance(quantity, Derived):
@@ -119,7 +123,7 @@ def require_computable(fit: Fitted, quantities: Mapping[str, Quantity]) -> None:
     """Refuse a contrast before the work, and not after it."""
     for quantity in quantities.values():
         if not isinstance(quantity, dict):
-            _function(fit, quantity)
+            function_of(fit, quantity)
 
 
 def is_in(fit: Fitted, quantity: Quantity) -> bool:
@@ -133,7 +137,7 @@ def estimated(fit: Fitted, quantity: Quantity, beside: tuple[Fitted, ...] = ()) 
     """With its standard error. If this fit or one `beside` it has no mean, a difference leaves out the far tails."""
     if isinstance(quantity, dict):
         return weighted_sum(fit, quantity)
-    function = _function(fit, quantity)
+    function = function_of(fit, quantity)
     extreme = averages.tail_left_out([fit, *beside]) if isinstance(quantity, Difference) else averages.EXTREME
     values, covariance = averages.averaged(fit, function, extreme)
     if fit.estimate.infinite and fit.estimator != "map":
@@ -153,7 +157,7 @@ def average_draws(
     found = {}
     for name, quantity in quantities.items():
         if not isinstance(quantity, dict):
-            found[name] = averages.draws_of(fit, _function(fit, quantity), theta)[:, 0]
+            found[name] = averages.draws_of(fit, function_of(fit, quantity), theta)[:, 0]
         elif set(quantity) <= set(own):
             found[name] = slopes @ [quantity.get(column, 0.0) for column in own]
     return found

@@ -27,6 +27,8 @@ PIECE_SIZE = 2_000_000
 """Rows × nodes that are held at once, which keeps each working array near 16 MB."""
 STEP = 2e-4
 """For differences, as a share of a parameter's unit."""
+DEAR = 1e6
+"""Rows × nodes. In three dimensions a rule is not refined beyond this while its error is too small for a warning."""
 UNRESOLVED = 0.1
 """Under an inaccurate rule a climb stops at a gain of this share of the error, since scores no longer follow values."""
 
@@ -172,7 +174,8 @@ class MarginalLikelihood:
         for k in range(1, len(ladder) - 1):  # the first rung is too coarse for Hessians
             if ladder[k] ** rule.dimensions >= fewest_points:
                 error = float(self.sample.count @ np.abs(at(k) - at(k + 1)))
-                if error < (tolerance or self.tolerance):
+                is_dear = rule.dimensions > 2 and len(self.sample.rows) * ladder[k + 1] ** rule.dimensions > DEAR
+                if error < (tolerance or self.tolerance) * (policy.INACCURATE if is_dear else 1):
                     break
         inaccurate = error > policy.INACCURATE * self.tolerance
         # A family's search compares maxima that lie closer than the error.

@@ -115,7 +115,7 @@ def _is_quotable(wider: Fitted | None) -> bool:
     return wider is not None and wider.converged and bool(np.isfinite(wider.covariance).all())
 
 
-def _regression(
+def regression_for(
     fit: Fitted, own: Mapping[str, np.ndarray], rivals: Sequence[Rival], wider: Fitted | None
 ) -> Regression:
     """Whatever the rivals add to the mean is held fixed, and rows that they set aside are left out."""
@@ -144,7 +144,7 @@ def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contra
     mean_move = 0.0
     models = {"average": fit} | ({"wider_average": wider} if wider and wider.hierarchy.simulator.means else {})
     if own and has_average(fit):
-        regression = _regression(fit, own, rivals, wider)
+        regression = regression_for(fit, own, rivals, wider)
         sums = {name: quantity for name, quantity in quantities.items() if isinstance(quantity, dict)}
         covered = [name for name, weights in sums.items() if set(weights) <= set(own)]
         weights = np.array([[sums[name].get(column, 0.0) for column in own] for name in covered])

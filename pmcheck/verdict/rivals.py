@@ -171,9 +171,9 @@ def _label(cause: Cause, rival: Rival) -> Any:
     return cause.name, rival.covariate, rival.effect, rival.grouping, rival.label
 
 
-def weigh(widener: Widener, found: Calibration) -> list[Weighed]:
-    """Every lead's rivals, the best first; none unless the report rejects."""
-    if not found.rejected:
+def weigh(widener: Widener, found: Calibration, always: bool = False) -> list[Weighed]:
+    """Every lead's rivals, the best first; none unless the report rejects, or they are `always` wanted."""
+    if not (found.rejected or always):
         return []
     leads = [(cause, lead) for cause in causes().values() for lead in _leads(found.fit, found, cause)]
     tried: dict[Any, Weighed] = {}

@@ -1,6 +1,7 @@
 """Two designs, and responses with one known fault. They are drawn by NumPy alone, and not by pmcheck's own faults."""
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ STRENGTHS = {
 """About the weakest that the report detects 95 times in 100 on the clinic design."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Design:
     """The columns that play each part. `dose` varies both within and between clusters."""
 
@@ -44,10 +45,11 @@ class Design:
     time: str
     dose: str
 
-    @property
+    @cached_property
     def codes(self):
         return pd.factorize(self.data[self.cluster], sort=True)[0]
 
+    @cache  # noqa: B019
     def standardised(self, name):
         values = self.data[name]
         values = values.to_numpy(float) if values.dtype.kind in "fi" else pd.factorize(values, sort=True)[0]
