@@ -154,6 +154,20 @@ UNFAITHFUL_SCORES = math.log(1e-15)
 BIASED_INDICATORS = math.log(1e-12)
 """The same for a check's indicators. Both are far beyond chance, so that no correct model loses a check."""
 
+# From a posterior's draws
+
+LEAST_SHARE = 0.1
+"""A score's variance over data sets is taken as at least this share of what it would be with the effects observed."""
+NOISE_ALLOWANCE = 1.5
+"""That share is a difference of two variances, and is raised by this many of its Monte Carlo errors, in quadrature."""
+FEWEST_EFFECTIVE = 100
+WORST_R_HAT = 1.1
+"""With fewer effective draws of a score, or chains that disagree more, its posterior variance is not known."""
+SETTLED_SCORE = 0.15
+"""A score with a smaller posterior standard deviation is all but fixed by the data, however its chains mix."""
+PRIOR_WEIGHT = 0.1
+"""The report rejects if the priors' p-value is below this share of the level. Wide priors add nothing to its size."""
+
 # Ranking the rivals
 
 SCREEN = 0.1

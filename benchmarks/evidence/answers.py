@@ -33,7 +33,7 @@ FAULTS = {
     "error_variance": ("dose", 0.16, 0.35), "outlier": ("age", 4.5, 9.0), "curve": ("dose", 0.11, 0.25),
     "interaction": ("week", 0.19, 0.4),
 }  # fmt: skip
-"""The covariate whose average effect is followed, a strength that is detected about half of the time, and a plain one."""
+"""The covariate whose average effect is followed, a strength that is found about half of the time, and a plain one."""
 LAWS = {
     "normal": lambda n, rng: rng.normal(0, 1.5, n),
     "skewed": lambda n, rng: 1.5 * (rng.exponential(size=n) - 1),

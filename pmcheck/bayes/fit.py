@@ -212,7 +212,8 @@ class Fit(Fitted):
         -------
         InferenceData or DataTree
             As from ``pm.sample``. Unless the effects are crossed, it has a `log_likelihood` for each cluster, with its
-            effects integrated out. The posterior's attribute `integration` says how that was done.
+            effects integrated out. The posterior's attribute `integration` says how that was done. Its `log_prior` is
+            that of the parameters alone, as ``arviz.psense`` needs.
 
         Raises
         ------
@@ -353,6 +354,8 @@ def converged_fit(model_or_fit: Any, effects: Sequence[str] | str | None = None)
     """The fit itself, or the default fit of a model."""
     if isinstance(model_or_fit, Fitted) and effects is not None:
         raise errors.DataError("effects= cannot change a fit. Pass it to pmcheck.fit, or pass the model here.")
+    if isinstance(model_or_fit, Fitted) and model_or_fit.route == "draws":
+        raise errors.DataError("This report was made from a posterior's draws, and has no fit. Pass the model.")
     result = Fit.of(model_or_fit) if isinstance(model_or_fit, Fitted) else fit(model_or_fit, effects=effects)
     if not result.converged:
         raise errors.ConvergenceError(

@@ -11,7 +11,10 @@ import numpy as np
 from pmcheck.bayes.family_graph import SHAPE, family_draws, grouped
 from pmcheck.display import progress
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.families.base import etas
+from pmcheck.graph.normal_scores import AtDraws
 from pmcheck.graph.points import derived_values, prior_draws
+from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.inputs.formulas.specification import CENTRED, data_checksum, shifted_intercepts
@@ -50,6 +53,13 @@ def _axis(labels: Any) -> np.ndarray:
     return array if array.ndim == 1 else np.fromiter(labels, dtype=object)  # the tuples of a MultiIndex
 
 
+def _at(nodes: Any, point: Mapping[Any, np.ndarray]) -> np.ndarray:
+    """Expressions in θ at each draw, (draws, expressions)."""
+    return np.column_stack(
+        [np.broadcast_to(values, len(next(iter(point.values())))) for values in evaluate(nodes, point)]
+    )
+
+
 def posterior_dataset(
     fit: Fitted, theta: np.ndarray, latents: np.ndarray, chains: int, rng: np.random.Generator | None = None
 ) -> Any:
@@ -59,10 +69,7 @@ def posterior_dataset(
     n = len(theta)
     point = dict(zip(thetas(fit.n_params), theta.T, strict=True))
 
-    def columns(nodes: Any) -> np.ndarray:
-        return np.column_stack([np.broadcast_to(values, n) for values in evaluate(nodes, point)])
-
-    values = {b.name: columns(b.value.flat).reshape(n, *b.value.shape) for b in hierarchy.parameters.blocks}
+    values = {b.name: _at(b.value.flat, point).reshape(n, *b.value.shape) for b in hierarchy.parameters.blocks}
     effects = [hierarchy.simulator.effect_values(*at) for at in progress.ticking(zip(theta, latents, strict=True))]
     values |= dict(zip(hierarchy.effect_names, map(np.array, zip(*effects, strict=True)), strict=True))
     dims: dict[str, Any] = {}
@@ -77,7 +84,7 @@ def posterior_dataset(
     if family and fit.n_params > family.n_own:
         values[SHAPE] = theta[:, family.n_own :]
         for name, (labels, nodes) in grouped(family.law.reported(family.effect_names)).items():
-            values[name] = columns(family.in_theta(nodes))[:, slice(None) if labels else 0]
+            values[name] = _at(family.in_theta(nodes), point)[:, slice(None) if labels else 0]
             dims[name] = [f"{name}_dim"]
             coords[f"{name}_dim"] = labels
     centring = {name: terms for name, terms in hierarchy.labels.centring.items() if not name.endswith(CENTRED)}
@@ -87,6 +94,24 @@ def posterior_dataset(
         values |= family_draws(fit, theta, latents, rng or np.random.default_rng(0))
     posterior = dataset(values, dims, coords, chains)
     return posterior.assign_attrs({"modeling_interface": "bambi"} if hierarchy.labels.centring else {})
+
+
+def log_prior_dataset(fit: Fitted, theta: np.ndarray, chains: int) -> Any:
+    """Of the parameters alone, each summed over its elements. The effects' law is a part of the likelihood."""
+    point = dict(zip(thetas(fit.n_params), theta.T, strict=True))
+    values = {
+        b.name: _at(b.value.flat, point).reshape(len(theta), *b.value.shape) for b in fit.hierarchy.parameters.blocks
+    }
+    at = AtDraws(Variables(fit.source), values)
+    graphs = {v.name: v.log_density for v in at.variables.free if v.name in values} | at.variables.potentials
+    graphs = {name: g for name, g in graphs.items() if all(v.name in values for v in at.variables.parents([g]))}
+    logs = {
+        name: each.reshape(len(theta), -1).sum(axis=1)
+        for name, each in zip(graphs, at(list(graphs.values())), strict=True)
+    }
+    if (family := fit.integrator.family) and fit.n_params > family.n_own:
+        logs[SHAPE] = _at(family.in_theta([family.law.log_prior(etas(len(family.law.start)))]), point)[:, 0]
+    return dataset(logs, {}, {}, chains)
 
 
 def log_likelihood_dataset(hierarchy: Hierarchy, logliks: np.ndarray, posterior: Any) -> Any:

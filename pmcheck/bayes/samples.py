@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Container, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,8 +19,11 @@ from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import fit_hierarchy
 from pmcheck.estimation.objective import Objective
+from pmcheck.graph.normal_scores import AtDraws
 from pmcheck.graph.points import unconstrained
+from pmcheck.graph.read.effects import used_variables
 from pmcheck.graph.read.model import read_model
+from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.specification import CENTRED, shifted_intercepts, specification_of
 from pmcheck.inputs.models import resolve_model
@@ -70,7 +73,7 @@ def _draws(posterior: Any, name: str, shape: tuple[int, ...], source: Any) -> An
             if sorted(ours) != sorted(theirs):
                 raise _foreign(f"the labels of `{name}` along `{dim}` differ")
             array = array.isel({dim: [theirs.index(label) for label in ours]})
-    return np.asarray(array.values, dtype=float).reshape(-1, *shape)
+    return np.asarray(array.values, dtype=float).reshape(array.shape[0] * array.shape[1], *shape)
 
 
 def _require_no_others(posterior: Any, source: Any, origin: Any, has_family: bool) -> None:
@@ -87,31 +90,85 @@ def _require_no_others(posterior: Any, source: Any, origin: Any, has_family: boo
         )
 
 
+def _with_offsets(posterior: Any, names: Iterable[str]) -> Any:
+    """With the standardised effects that Bambi leaves out."""
+    effects = {name: name.removesuffix("_offset") for name in names if name not in posterior.data_vars}
+    known = {name: effect for name, effect in effects.items() if {effect, f"{effect}_sigma"} <= set(posterior)}
+    return posterior.assign({name: posterior[e] / posterior[f"{e}_sigma"] for name, e in known.items()})
+
+
+def _as_sampled(
+    posterior: Any, values: Mapping[str, np.ndarray], effects: Iterable[str], source: Any, origin: Any
+) -> dict[str, np.ndarray]:
+    """With Bambi's intercepts as its PyMC model has them."""
+    dropped = any(name.endswith("_offset") and name not in posterior.data_vars for name in effects)
+    by_bambi = posterior.attrs.get("modeling_interface") == "bambi"
+    centring = specification_of(source).centring
+    if by_bambi and origin is None and not centring:
+        raise DataError("This posterior is Bambi's, which shifts the intercept. Pass the Bambi model with it.")
+    as_reported = by_bambi or (dropped and origin is not None)
+    shifted = {
+        name: terms
+        for name, terms in centring.items()
+        if not name.endswith(CENTRED)
+        and {name, *terms} <= set(values)
+        and (as_reported or name + CENTRED in posterior.data_vars)
+    }
+    return shifted_intercepts(values, shifted, 1)
+
+
+def _require_same_responses(idata: Any, responses: Mapping[str, np.ndarray]) -> None:
+    observed = _group(idata, "observed_data")
+    for name, ours in responses.items():
+        if observed is not None and name in observed.data_vars:
+            theirs = np.ravel(observed[name].values)
+            if theirs.size != ours.size or not np.allclose(np.sort(theirs), np.sort(ours, axis=None)):
+                raise _foreign(f"it was sampled with other values of `{name}`")
+
+
+class UsersDraws(NamedTuple):
+    at: AtDraws
+    reported: dict[str, np.ndarray]
+    """The same as the posterior holds them."""
+    chains: int
+    diverged: float
+    """The share of draws."""
+
+
+def read_draws(idata: Any, source: Any, origin: Any, most: int, wanted: Container[str] | None = None) -> UsersDraws:
+    """At most so many draws, evenly thinned, of the variables that are `wanted` or that the likelihood needs."""
+    posterior, variables = _posterior(idata), Variables(source)
+    _require_same_responses(idata, {v.name: v.start for v in variables.observed})
+    needed = used_variables(variables, [*(v.law for v in variables.observed), *variables.potentials.values()])
+    needed = [v for v in needed if wanted is None or v.name in wanted]
+    chains = posterior.sizes["chain"]
+    posterior = posterior.isel(draw=spread_out(np.arange(posterior.sizes["draw"]), max(most // chains, 4)))
+    whole = _with_offsets(posterior, [v.name for v in needed])
+    if missing := [v.name for v in needed if v.name not in whole.data_vars]:
+        raise DataError(
+            f"The posterior has no draws of `{missing[0]}`, which the model needs. Sample again without `var_names`."
+        )
+    reported = {v.name: _draws(whole, v.name, v.start.shape, source).astype(v.start.dtype) for v in needed}
+    if broken := [name for name, values in reported.items() if not np.isfinite(values).all()]:
+        raise _foreign(f"some draws of `{broken[0]}` are missing")
+    values = _as_sampled(posterior, reported, [v.name for v in variables.free], source, origin)
+    statistics = _group(idata, "sample_stats")
+    diverged = float(statistics["diverging"].mean()) if statistics is not None and "diverging" in statistics else 0.0
+    if wanted is None:
+        _require_no_others(posterior, source, origin, False)
+    return UsersDraws(AtDraws(variables, values), reported, chains, diverged)
+
+
 def _thetas(
     idata: Any, hierarchy: Hierarchy, y: np.ndarray, source: Any, origin: Any, has_family: bool = False
 ) -> np.ndarray:
     posterior = _posterior(idata)
-    observed = _group(idata, "observed_data")
     values = {b.name: _draws(posterior, b.name, b.value.shape, source) for b in hierarchy.parameters.blocks}
     for name, _, shape in (own for effect in hierarchy.effects for own in effect.variables):
         if name in posterior.data_vars:
             _draws(posterior.isel(draw=[0]), name, shape, source)
-    for o in hierarchy.simulator.observed if observed is not None else ():
-        if o.name in observed.data_vars and (o.place >= 0).all():
-            theirs = np.ravel(observed[o.name].values)
-            if theirs.size != o.place.size or not np.allclose(np.sort(theirs), np.sort(y[o.place], axis=None)):
-                raise _foreign(f"it was sampled with other values of `{o.name}`")
-    dropped = any(e.name.endswith("_offset") and e.name not in posterior.data_vars for e in hierarchy.effects)
-    by_bambi = posterior.attrs.get("modeling_interface") == "bambi"
-    if by_bambi and origin is None and not hierarchy.labels.centring:
-        raise DataError("This posterior is Bambi's, which shifts the intercept. Pass the Bambi model with it.")
-    as_reported = by_bambi or (dropped and origin is not None)
-    centring = {
-        name: terms
-        for name, terms in hierarchy.labels.centring.items()
-        if not name.endswith(CENTRED) and (as_reported or name + CENTRED in posterior.data_vars)
-    }
-    values = shifted_intercepts(values, centring, 1)
+    _require_same_responses(idata, {o.name: y[o.place] for o in hierarchy.simulator.observed if (o.place >= 0).all()})
+    values = _as_sampled(posterior, values, hierarchy.effect_names, source, origin)
     _require_no_others(posterior, source, origin, has_family)
     rows = unconstrained(source, hierarchy, values)
     for block in hierarchy.parameters.blocks:
@@ -182,11 +239,7 @@ def _completed(posterior: Any, fit: Fitted) -> Any:
             centred = shifted_intercepts(values, {name: terms}, as_reported)[name]
             like = posterior[name].transpose("chain", "draw", ...)
             added[name + CENTRED] = like.copy(data=centred.reshape(like.shape))
-    for name in fit.effects:
-        effect = name.removesuffix("_offset")
-        if name not in posterior.data_vars and {effect, f"{effect}_sigma"} <= set(posterior.data_vars):
-            added[name] = posterior[effect] / posterior[f"{effect}_sigma"]
-    return posterior.assign(added)
+    return _with_offsets(posterior, fit.effects).assign(added)
 
 
 def marginal_log_likelihood(

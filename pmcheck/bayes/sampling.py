@@ -15,7 +15,14 @@ from pmcheck import parallel
 from pmcheck.bayes.chains import each_chain, nodes_for_posterior, run_chains
 from pmcheck.bayes.draws import draw_all_latents
 from pmcheck.bayes.family_graph import latent_places
-from pmcheck.bayes.labelled import data_groups, dataset, inference_data, log_likelihood_dataset, posterior_dataset
+from pmcheck.bayes.labelled import (
+    data_groups,
+    dataset,
+    inference_data,
+    log_likelihood_dataset,
+    log_prior_dataset,
+    posterior_dataset,
+)
 from pmcheck.bayes.target import Target, find_peaks, target_of
 from pmcheck.calibration.bootstrap import stream
 from pmcheck.display import progress
@@ -169,6 +176,8 @@ def sample_fit(
         statistics = {name: np.concatenate([run.statistics[name] for run in runs]) for name in runs[0].statistics}
         notes = *approximate, *_about_mixing(fit, theta, statistics["diverging"].reshape(chains, draws))
     groups = {"posterior": posterior, "sample_stats": dataset(statistics, {}, {}, chains), **data_groups(fit)}
+    if fit.source is not None:
+        groups["log_prior"] = log_prior_dataset(fit, theta, chains)
     if hierarchy.clusters.structure != "crossed":
         groups["log_likelihood"] = log_likelihood_dataset(hierarchy, logliks, posterior)
     posterior.attrs |= {

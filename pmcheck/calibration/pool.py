@@ -170,7 +170,7 @@ def log_levelled_limit(statistic: float, blocks: Sequence[Block]) -> float:
     return min(0.0, float(np.logaddexp.reduce(list(map(Block.log_limit, blocks, own.tolist())))))
 
 
-def _block(group: Group, whitening: np.ndarray) -> Block:
+def block_of(group: Group, whitening: np.ndarray) -> Block:
     if group.weights is None or whitening.shape[1] < len(group.weights):
         return Block(group, whitening, np.ones(whitening.shape[1]))
     rotation = np.linalg.qr(np.linalg.inv(whitening))[0]  # so that each direction adds one more indicator
@@ -189,7 +189,7 @@ def whitened_blocks(test: Test, residuals: np.ndarray, spread: np.ndarray, toler
         scaled = residuals[:, columns] / scale
         values, vectors = np.linalg.eigh(scaled.T @ scaled)
         if (kept := values > tolerance).any():
-            blocks.append(_block(group, vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]))
+            blocks.append(block_of(group, vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]))
     return blocks
 
 

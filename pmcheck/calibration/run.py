@@ -84,7 +84,7 @@ def bind_checks(fit: Fitted, checks: Sequence[Check]) -> tuple[dict[str, Test], 
     return tests, {name: str(reason) for name, reason in reasons.items()}, irrelevant
 
 
-def _notes(tests: dict[str, Test]) -> list[str]:
+def notes_on(tests: dict[str, Test]) -> list[str]:
     notes = [note for test in tests.values() for note in test.notes]
     for name, test in tests.items():
         if test.untried:
@@ -141,7 +141,7 @@ def calibrate(
     with parallel.one_thread(), np.errstate(all="ignore"):
         fit = _accurate(fit)
         tests, skipped, irrelevant = bind_checks(fit, checks)
-        notes = _notes(tests)
+        notes = notes_on(tests)
         # Without refits an approximate likelihood gives the papers' tests no p-value, so they need no reference.
         idle = not (fit.marginal.accurate or n_replicates)
         wanted = {name: test for name, test in tests.items() if not (idle and test.measure is not None)}

@@ -126,7 +126,7 @@ def _has_other_means(hierarchy: Hierarchy) -> bool:
     """Whether the predictor is the whole of the mean, so that it could stand under another link."""
     likelihood, formula = hierarchy.likelihood, hierarchy.labels.formula
     is_weighted = bool(formula and formula.log_precisions) or (likelihood.kind == "Normal" and not likelihood.spread)
-    if likelihood.predictor is None or hierarchy.predictor or is_weighted or offset_of(hierarchy) is not None:
+    if len(likelihood.predictors) != 1 or hierarchy.predictor or is_weighted or offset_of(hierarchy) is not None:
         return False
     scales = {thetas(len(hierarchy.parameters))[j] for j in (*likelihood.scale, *likelihood.spread)}
     beside = (
@@ -293,7 +293,8 @@ class Response(Cause):
 
     def bind(self, fit: Fitted) -> Test:
         hierarchy = fit.hierarchy
-        if hierarchy.likelihood.kind in (None, "Bernoulli", "Categorical") or hierarchy.likelihood.trials is not None:
+        is_categorical = hierarchy.likelihood.kind in (None, "Bernoulli", "Categorical")
+        if is_categorical or hierarchy.likelihood.trials is not None or len(hierarchy.simulator.observed) > 1:
             raise Irrelevant("the response is categorical or counts successes, or there are several")
         values = _Values(fit.responses)
         if not (laws := _other_laws(hierarchy, values)):

@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -14,10 +14,11 @@ from scipy import special
 from pmcheck import families, policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.by_grouping import seen_by_name
-from pmcheck.causes.cause import Cause, Rival, Size, Truth
+from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import Directed
 from pmcheck.changes.change import Change
 from pmcheck.changes.effects import ChangeFamily
+from pmcheck.changes.priors import RedeclareEffects
 from pmcheck.checks.base import GROUPINGS, Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.checks.gradient import Gradient
 from pmcheck.estimation.fitted import Fitted
@@ -153,6 +154,31 @@ class _OtherFamily(Rival):
         )
 
 
+class _OtherLawInPyMC(_OtherFamily):
+    """For a model that is sampled, where no family can be fitted."""
+
+    def __init__(self, fit: Fitted, lead: Lead, family: str, size: Size) -> None:
+        super().__init__(fit, lead, family, size)
+        self.family = None
+        self.law: Any = {"t": "StudentT", "skewnormal": "SkewNormal"}.get(family, "NormalMixture")
+        self.variable = next(effect for effect in self.hierarchy.effects if self.effect in effect.slot_names)
+
+    def changes(self) -> tuple[Change, ...]:
+        is_plain = self.variable.law == "Normal" and not self.variable.extras
+        return (RedeclareEffects(self.variable.name, self.law),) * is_plain
+
+    def advise(self, size: Size) -> str:
+        if self.changes():
+            return f"Declare `{self.variable.name}` with pm.{self.law}."
+        return f"Give `{self.variable.name}` a mixture of two such laws, or look for a covariate that it depends on."
+
+    def symptom(self) -> Symptom:
+        place = self.lead.group.place
+        return symptoms.quantiles(
+            "The effects, draw by draw", "normal score", lambda p: p.normal_nodes[:, place].ravel()
+        )
+
+
 @dataclass(frozen=True)
 class Shape(Cause):
     """Skewed, heavy-tailed or multimodal effects: E[u³ − 3u] and E[u⁴ − 6u² + 3], for each effect.
@@ -187,6 +213,8 @@ class Shape(Cause):
             likeliest = "skewnormal"
         else:
             likeliest = "t" if kurtosis > 0 else "mixture(2)"
+        if fit.route == "draws":
+            return [_OtherLawInPyMC(fit, lead, likeliest, size)]
         names = [likeliest, "mixture(2)", "mixture(3)"]
         count = max(1, sum(fit.work < limit for limit in policy.FAMILIES_BY_WORK))
         if (

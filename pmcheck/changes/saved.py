@@ -9,15 +9,15 @@ import typing
 from collections.abc import Sequence
 from typing import Any
 
-from pmcheck.changes import effects, laws, response, scales, terms
+from pmcheck.changes import effects, laws, priors, response, scales, terms
 from pmcheck.changes.change import Change
 from pmcheck.display.files import plain
 
 KINDS: dict[str, type[Change]] = {
     change.kind: change
-    for module in (terms, effects, scales, laws, response)
+    for module in (terms, effects, scales, laws, response, priors)
     for change in vars(module).values()
-    if isinstance(change, type) and issubclass(change, Change) and change is not Change
+    if isinstance(change, type) and issubclass(change, Change) and "kind" in vars(change)
 }
 
 

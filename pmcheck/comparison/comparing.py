@@ -13,6 +13,8 @@ import pandas as pd
 
 from pmcheck import families, parallel, policy
 from pmcheck.bayes.fit import converged_fit
+from pmcheck.bayes.samples import fit_with_posterior, marginal_log_likelihood
+from pmcheck.bayes.sampling import Sampled
 from pmcheck.calibration.bootstrap import bootstrap_p, count_replicates, stream
 from pmcheck.calibration.run import calibrate
 from pmcheck.causes.shape import Shape
@@ -50,6 +52,7 @@ def compare(
     *,
     effects: Sequence[str] | str | None = None,
     loo: bool | Mapping[str, Any] = False,
+    idata: Any = None,
 ) -> Comparison:
     """Fit several laws for the random effects, and see which fits best and whether the estimates move.
 
@@ -79,6 +82,9 @@ def compare(
         Also sample each family's posterior, rank the families by leaving out one cluster at a time, and give posterior
         intervals of the population-average effects. A dictionary sets `draws`, `tune`, `chains` or `target_accept` of
         `Fit.sample`. Crossed effects are refused.
+    idata : InferenceData or DataTree, optional
+        The model's posterior. It stands for its own family, and the others are sampled and ranked as with `loo`, under
+        your priors.
 
     Returns
     -------
@@ -100,7 +106,10 @@ def compare(
     seed = seed_from(random_seed)
     parallel.count_cores(cores)
     with progress.stage("Fitting", progressbar):
-        given = converged_fit(model_or_fit, effects)
+        model_or_fit, thetas = (
+            (model_or_fit, None) if idata is None else fit_with_posterior(model_or_fit, idata, effects)
+        )
+        given = converged_fit(model_or_fit, effects if idata is None else None)
     for effect in (e for e in given.hierarchy.effects if not e.normal):
         raise UnsupportedModelError(
             f"compare replaces a normal law, but `{effect.name}` is declared as {effect.law}. Declare it normal."
@@ -108,7 +117,7 @@ def compare(
     with progress.stage("Fitting", progressbar), parallel.one_thread():
         normal = converged_fit(with_family(given, "normal"))
     wanted = for_each_effect(wanted, normal.hierarchy)
-    sampling = sampling_options(loo, normal)
+    sampling = sampling_options(loo or idata is not None, normal)
     n_replicates = count_replicates(bootstrap, normal)
     quantities = {name: {name: 1.0} for name in fixed_effects(normal.hierarchy)} | read_contrasts(contrasts, normal)
     require_computable(normal, quantities)
@@ -166,7 +175,8 @@ def compare(
     if sampling is None:
         return comparison
     with progress.stage("Comparing", progressbar):
-        ranking = rank(normal, fits, quantities, sampling, cores, seed)
+        users = None if thetas is None else (given, Sampled(marginal_log_likelihood(given, idata), thetas, ()))
+        ranking = rank(normal, fits, quantities, sampling, cores, seed, users)
     return dataclasses.replace(
         comparison,
         loo=ranking.loo,

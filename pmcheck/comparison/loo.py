@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pmcheck.bayes.draws import spread_out
+from pmcheck.bayes.family_graph import SHAPE
 from pmcheck.bayes.labelled import dataset, inference_data
 from pmcheck.bayes.sampling import Sampled, require_sizes, sample_fit
 from pmcheck.conclusions.contrasts import Quantity
@@ -71,7 +73,39 @@ def _stacking(results: dict[str, Any]) -> pd.Series:
     return arviz.compare(results, method="stacking", **unrounded)["weight"]
 
 
-def _table(sampled: dict[str, Sampled]) -> pd.DataFrame:
+def _about_high_k(name: str, result: Any) -> list[str]:
+    k = result.pareto_k
+    labels = [
+        f"`{label}`" for label in np.ravel(k[k.dims[0]])[np.argsort(-np.ravel(k))][: int((k > result.good_k).sum())]
+    ]
+    if not labels:
+        return []
+    clusters = "1 cluster has" if len(labels) == 1 else f"{len(labels)} clusters have"
+    return [
+        f"{name}: {clusters} a high Pareto k, so the ELPD is unreliable and probably too high. Leaving out "
+        f"{' or '.join(labels[:3])} moves the posterior too far for reweighting, as an outlying or very large cluster "
+        "does. Look at it with pmcheck.influence, or go by a family with heavier tails."
+    ]
+
+
+def _about_shape_priors(table: pd.DataFrame, sampled: Mapping[str, Sampled]) -> list[str]:
+    """Whether the winner changes if pmcheck's own priors on the families' shapes are raised to the power ½ or 2."""
+    moved = pd.DataFrame({power: table["elpd"] for power in (0.5, 2.0)})
+    for name, each in sampled.items():
+        if "log_prior" in each.idata and SHAPE in each.idata["log_prior"]:
+            logs = np.ravel(each.idata["log_prior"][SHAPE])
+            (logliks,) = each.idata["log_likelihood"].data_vars.values()
+            total = logliks.values.sum(axis=2).ravel()
+            moved.loc[name] += [special.softmax((power - 1) * logs) @ total - total.mean() for power in moved]
+    others = [name for name in moved.idxmax() if name != table.index[0]] if len(table) else []
+    return [
+        f"pmcheck's own priors on the families' shapes decide the ranking: with wider or narrower ones {other} would "
+        f"come before {table.index[0]}."
+        for other in others[:1]
+    ]
+
+
+def _table(sampled: dict[str, Sampled]) -> tuple[pd.DataFrame, list[str]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a high Pareto k is a column and a note
         results = {name: _elpd(each) for name, each in sampled.items()}
@@ -87,7 +121,9 @@ def _table(sampled: dict[str, Sampled]) -> pd.DataFrame:
         dse = math.sqrt(len(behind) * behind.var())
         high = (k > result.good_k).sum()
         rows.append((terms[name].sum(), result.se, p_loo, behind.sum(), dse, weights[name], np.nanmax(k), high))
-    return pd.DataFrame(rows, pd.Index(order, name="family"), COLUMNS, dtype=float).astype({"n_high_k": int})
+    table = pd.DataFrame(rows, pd.Index(order, name="family"), COLUMNS, dtype=float).astype({"n_high_k": int})
+    high_k = [note for name in order for note in _about_high_k(name, results[name])]
+    return table, [*high_k, *_about_shape_priors(table, sampled)]
 
 
 def _averages(
@@ -113,21 +149,20 @@ def rank(
     options: Mapping[str, Any],
     cores: int | None,
     seed: int,
+    users: tuple[Fitted, Sampled] | None = None,
 ) -> Ranking:
-    """A family that cannot be sampled gets a note and no row."""
+    """A family that cannot be sampled gets a note and no row. One fit may have the user's own posterior."""
     sampled = {}
     notes = []
     for name, fit in fits.items():
         try:
-            sampled[name] = sample_fit(fit, cores=cores, seed=seed, progressbar=True, **options)
+            own = users[1] if users and users[0].re_family == fit.re_family else None
+            sampled[name] = own or sample_fit(fit, cores=cores, seed=seed, progressbar=True, **options)
             notes += [f"{name}: {note}" for note in sampled[name].notes]
         except PmcheckError as error:
             notes.append(f"{name} was not sampled. {error}")
     with progress.stage("Leaving out clusters"):
-        table = _table(sampled)
+        table, doubts = _table(sampled)
         averages, missing = _averages(normal, fits, sampled, quantities)
-    notes += missing
-    for name, count in table["n_high_k"][table["n_high_k"] > 0].items():
-        clusters = "1 cluster has" if count == 1 else f"{count} clusters have"
-        notes.append(f"{name}: {clusters} a high Pareto k, so the ELPD is unreliable and probably too high.")
+    notes += [*missing, *doubts]
     return Ranking(table, averages, {name: each.idata for name, each in sampled.items()}, notes)

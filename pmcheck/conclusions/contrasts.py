@@ -110,9 +110,9 @@ def _weights(terms: Any, given: Any, spellings: Mapping[str, str]) -> Weights:
     return weights
 
 
-def read_contrasts(contrasts: Any, fit: Fitted) -> dict[str, Quantity]:
+def read_contrasts(contrasts: Any, fit: Fitted, labels: Sequence[str] = ()) -> dict[str, Quantity]:
     """From text such as "a + 12 * b", weights, a `Difference` or a deterministic's name; alone, listed or named."""
-    labels = list(fit.hierarchy.parameters.reported)
+    labels = labels or list(fit.hierarchy.parameters.reported)
     spellings = _spellings(labels)
     if contrasts is None or isinstance(contrasts, str | Difference):
         contrasts = [] if contrasts is None else [contrasts]

@@ -109,7 +109,9 @@ def copy_prior(variable: Random, copier: Copier, name: str | None = None, keeps_
     """Copy a free variable, with its transform and any starting value."""
     source = copier.source
     options = {"dims": copier.dims(variable.name)}
-    if not is_labelled(variable.original):
+    if variable.original in source.observed_RVs:  # one that the reading holds
+        options["observed"] = variable.start
+    elif not is_labelled(variable.original):
         options["default_transform"] = source.rvs_to_transforms[variable.original]
     start = source.rvs_to_initial_values.get(variable.original)
     options["initval"] = start if keeps_start and not isinstance(start, Variable) else None

@@ -21,6 +21,7 @@ from pmcheck.editing.priors import copy_priors
 from pmcheck.editing.rebuild import require_same_data
 from pmcheck.editing.rows import operations
 from pmcheck.editing.rows.data import Original, RowData, evaluated
+from pmcheck.editing.rows.stacked import Stacked
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.graph.read.anatomy import base_law, mean_of
 from pmcheck.graph.variables import Random, Variables, arguments_of, builds_graphs
@@ -64,9 +65,9 @@ class Editor:
         self.effects: list[str] = []
         """The random effects that have been added."""
         self._variables = original.variables
-        if len(self._variables.observed) != 1 or hierarchy.observed.sum() != len(hierarchy.y):
-            raise NotApplicable("the model has several likelihood terms, or rows with several responses")
-        self._observed = self._variables.observed[0]
+        if not self._variables.observed or hierarchy.observed.sum() != len(hierarchy.y):
+            raise NotApplicable("the likelihood has a potential, or rows with several responses")
+        self._rows = Stacked(self._variables)
         self.data = RowData(original, copier, [v.name for v in self._variables.free if v.value not in copier.copies])
         self.name = self.data.name
         self._given = given
@@ -88,7 +89,7 @@ class Editor:
 
     def rows(self, values: np.ndarray) -> np.ndarray:
         """Values for the hierarchy's rows, shaped as the observed variable is. No new data reach them."""
-        return self.hierarchy.in_users_order(values).reshape(*self._observed.start.shape, *values.shape[1:])
+        return self.hierarchy.in_users_order(values).reshape(*self._variables.row_shape, *values.shape[1:])
 
     def _column(self, name: str, among: Mapping[str, Covariate]) -> np.ndarray | Factor:
         formula = self.hierarchy.labels.formula
@@ -173,7 +174,7 @@ class Editor:
     def row_effect(self, name: str) -> Variable:
         """A new standard normal variable for each row. Its size reads the data, so that new rows draw it anew."""
         index = self.grouping(self.hierarchy.grouping).index
-        return self.effect(name, shape=index.shape, dims=self._priors.dims(self._observed.name))
+        return self.effect(name, shape=index.shape, dims=self._variables.row_dims)
 
     def _centre_and_deviation(self, slot: int) -> tuple[Random, Variable | None, Variable]:
         effect = _effect_in(self.hierarchy, slot)
@@ -231,17 +232,16 @@ class Editor:
         self.changes[variable.value] = scaled if centre is None else centre + scaled
 
     @functools.cached_property
-    def _predictor(self) -> Variable:
-        graph = list(ancestors([self._observed.law]))
-        if self.hierarchy.likelihood.predictor is None:
+    def _predictors(self) -> list[Variable]:
+        """One for each observed variable."""
+        if not (places := self.hierarchy.likelihood.predictors):
             raise NotApplicable("no variable of the model holds a linear predictor for each row")
-        return graph[self.hierarchy.likelihood.predictor]
+        return [list(ancestors([law]))[place] for law, place in zip(self._rows.laws, places, strict=True)]
 
-    @functools.cached_property
-    def _terms(self) -> Variable:
+    def _terms(self, predictor: Variable) -> Variable:
         """Where terms are added: inside any deterministic of the user's that lacks only the predictor's offset."""
-        found = inner = self._predictor
-        while _operation(inner) in ("ViewOp", "Identity", "Add"):
+        found = inner = predictor
+        while _operation(inner) in ("ViewOp", "Identity", "Add") and len(self._predictors) == 1:
             moving = [v for v in inner.owner.inputs if self._variables.parents([v])]
             if len(moving) != 1 or moving[0].type.broadcastable != inner.type.broadcastable:
                 break
@@ -254,30 +254,45 @@ class Editor:
     def _named(self) -> set[Variable]:
         return {graph.owner.inputs[0] for graph in self._variables.deterministics.values() if graph.owner}
 
+    def _with_terms(self, predictor: Variable) -> Variable:
+        if (terms := self._terms(predictor)) not in self.changes:
+            return self._priors(predictor)
+        return self._priors.with_changes({terms: self.changes[terms]}, predictor)(predictor)
+
     @property
     def predictor(self) -> Variable:
         """The linear predictor, with whatever has been added so far."""
-        if self._terms not in self.changes:
-            return self._priors(self._predictor)
-        return self._priors.with_changes({self._terms: self.changes[self._terms]}, self._predictor)(self._predictor)
+        return self._rows.joined(map(self._with_terms, self._predictors))
 
     def add(self, term: Any) -> None:
-        """Add to the linear predictor."""
-        before = self.changes[self._terms] if self._terms in self.changes else self._priors(self._terms)
-        self.changes[self._terms] = before + term
+        """Add to the linear predictor. Rates and chances that have none get the term on the log or the logit scale."""
+        likelihood = self.hierarchy.likelihood
+        if not likelihood.predictors and likelihood.kind in ("Poisson", "Bernoulli", "Binomial"):
+            for law, own in zip(self._rows.laws, self._rows.split(term), strict=True):
+                mean = arguments_of(base_law(law))[-1]
+                before = self.changes_in_law[mean] if mean in self.changes_in_law else self._priors(mean)
+                moved = before * pt.exp(own)
+                self.changes_in_law[mean] = moved if likelihood.is_count else moved / (1 - before + moved)
+            return
+        if len(set(self._predictors)) < len(self._predictors):
+            raise NotApplicable("several observed variables share one linear predictor")
+        for terms, own in zip(map(self._terms, self._predictors), self._rows.split(term), strict=True):
+            self.changes[terms] = (self.changes[terms] if terms in self.changes else self._priors(terms)) + own
 
     def scale_errors(self, factor: Any) -> None:
         """Multiply the likelihood's scale or dispersion by a factor for each row."""
         scale = self._free(self.hierarchy.likelihood.scale_name)
-        targets = [scale.value]
-        if scale.start.ndim:
-            readers = [v for v in ancestors([self._observed.law]) if v.owner and scale.value in v.owner.inputs]
-            targets = [v for v in readers if "Subtensor" in type(v.owner.op).__name__]
-        if not targets:
-            raise NotApplicable(f"`{scale.name}` does not reach the rows by an index")
-        if self.hierarchy.likelihood.predictor is not None:
-            self.changes_in_law[self._predictor] = self.predictor  # where an effect's scale is a multiple of it
-        self.changes_in_law |= {target: self._priors(target) * factor for target in targets}
+        for k, (law, own) in enumerate(zip(self._rows.laws, self._rows.split(factor), strict=True)):
+            targets = [scale.value]
+            if scale.start.ndim:
+                readers = [v for v in ancestors([law]) if v.owner and scale.value in v.owner.inputs]
+                targets = [v for v in readers if "Subtensor" in type(v.owner.op).__name__]
+            if not targets:
+                raise NotApplicable(f"`{scale.name}` does not reach the rows by an index")
+            changes = {target: self._priors(target) * own for target in targets}
+            if self.hierarchy.likelihood.predictors:  # where an effect's scale is a multiple of it
+                changes[self._predictors[k]] = self._with_terms(self._predictors[k])
+            self.changes_in_law[law] = self._priors.with_changes(changes, law)(law)
 
     @property
     def cutpoints(self) -> Variable:
@@ -286,33 +301,34 @@ class Editor:
     def ordinal_start(self) -> list[np.ndarray]:
         """The predictor, the cut points and the categories' probabilities, at the model's starting values."""
         cutpoints = self._free(self.hierarchy.likelihood.cutpoints_name).value
-        probabilities = arguments_of(base_law(self._observed.law))[0]
-        return [self._variables.evaluate(graph) for graph in (self._predictor, cutpoints, probabilities)]
+        probabilities = arguments_of(base_law(self._rows.laws[0]))[0]
+        return [self._variables.evaluate(graph) for graph in (self._predictors[0], cutpoints, probabilities)]
 
     @property
     def law(self) -> Variable:
         """The distribution of the rows, inside any censoring or zero inflation."""
-        return self._priors(base_law(self._observed.law))
+        return self._priors(base_law(self._rows.only_law))
 
     @property
     def arguments(self) -> list[Variable]:
         """Those of `law`, as PyMC's operator takes them."""
-        return arguments_of(self.law)
+        each = (arguments_of(self._priors(base_law(law))) for law in self._rows.laws)
+        return [self._rows.joined(parts) for parts in zip(*each, strict=True)]
 
     def mean_without_scale(self) -> Variable:
         """The mean of `law`, for a new law that has no use for the old one's dispersion."""
         scale = self._free(self.hierarchy.likelihood.scale_name)
         roots = {old: new for old, new in self._priors.copies.items() if old.owner is None}
         copier = Copier(self._variables.model, roots | {scale.value: pt.constant(np.ones(scale.start.shape))})
-        return copier(mean_of(base_law(self._observed.law)))
+        return copier(mean_of(base_law(self._rows.only_law)))
 
     def replace_law(self, law: Variable) -> None:
         """Put another `pm.Distribution.dist(...)` in the place of `law`."""
-        old = base_law(self._observed.law)
-        if parts := untruncated(self._observed.law):
-            old = self._observed.law
-            law = truncated(law, None if parts[1] is None else self._priors(parts[1]))
-        self.changes_in_law[old] = self._sized(law, old)
+        for whole, new in zip(self._rows.laws, self._rows.split_law(law), strict=True):
+            old = base_law(whole)
+            if parts := untruncated(whole):
+                old, new = whole, truncated(new, None if parts[1] is None else self._priors(parts[1]))
+            self.changes_in_law[old] = self._sized(new, old)
 
     def _sized(self, law: Variable, like: Variable) -> Variable:
         size = like.owner.op.size_param(like.owner)
@@ -321,7 +337,7 @@ class Editor:
 
     def replace_likelihood(self, law: Variable) -> None:
         """The same for the whole of the rows' distribution, with any censoring or zero inflation."""
-        self.changes_in_law[self._observed.law] = self._sized(law, self._observed.law)
+        self.changes_in_law[self._rows.only_law] = self._sized(law, self._rows.only_law)
 
 
 def _effect_in(hierarchy: Hierarchy, slot: int) -> Effect:
@@ -343,7 +359,8 @@ def editable(source: pm.Model | None, hierarchy: Hierarchy, y: np.ndarray | None
     """The model's variables and data, which any number of edits can share. `y` are the responses of a refit."""
     if source is None:
         raise NotApplicable("the fit came from another process without its model")
-    return Original(Variables(source), hierarchy if y is None else dataclasses.replace(hierarchy, y=y))
+    variables = Variables(source).holding(hierarchy.labels.held)
+    return Original(variables, hierarchy if y is None else dataclasses.replace(hierarchy, y=y))
 
 
 @builds_graphs

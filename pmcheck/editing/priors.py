@@ -130,9 +130,9 @@ def _without(variable: Random, k: int, means: np.ndarray, scales: np.ndarray, co
 def weaken_priors(original: Original, copier: Copier, level: float | None) -> None:
     """Copy just the variables behind the predictor. It is now about `level`, or has cut points and no intercept."""
     variables, hierarchy = original.variables, original.hierarchy
-    if hierarchy.likelihood.predictor is None:
+    if len(hierarchy.likelihood.predictors) != 1:
         raise NotApplicable("no variable of the model holds a linear predictor for each row")
-    predictor = list(ancestors([variables.observed[0].law]))[hierarchy.likelihood.predictor]
+    predictor = list(ancestors([variables.observed[0].law]))[hierarchy.likelihood.predictors[0]]
     used = {v.name: v for v in _behind(variables, [predictor], ())}
     for v in (used[e.name] for e in hierarchy.effects if e.name in used and not e.normal):
         if variables.parents(v.arguments[-1:]):

@@ -50,7 +50,7 @@ def require_same_data(source: pm.Model, hierarchy: Hierarchy) -> None:
 def following_data(source: pm.Model, hierarchy: Hierarchy, y: np.ndarray) -> pm.Model:
     """The model with the responses `y`. Those constants of its rows that pmcheck can compute read `pm.Data`."""
     require_same_data(source, hierarchy)
-    variables = Variables(source)
+    variables = Variables(source).holding(hierarchy.labels.held)
     written = hierarchy.written(variables.written)
     with outside_any_model(), pm.Model() as model:
         copier = copy_data(variables)
@@ -95,7 +95,7 @@ def handed_out(
 ) -> pm.Model:
     """The model with the responses `y`, for the user. The `replaced` effects become functions of the vector of all
     latents, which `latents` defines inside the new model."""
-    variables = Variables(following_data(source, hierarchy, y))
+    variables = Variables(following_data(source, hierarchy, y)).holding(hierarchy.labels.held)
     written = variables.written
     renamed = {name: terms for name, terms in written.centring.items() if not name.endswith(CENTRED)}
     places = {name: place for e in hierarchy.effects if e.name in replaced for name, *place in e.variables}

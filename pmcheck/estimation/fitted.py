@@ -14,6 +14,7 @@ from scipy import special
 
 from pmcheck import policy
 from pmcheck.display.files import plain
+from pmcheck.display.labels import for_terminal
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.diagnosis import Estimate
@@ -352,8 +353,8 @@ class Fitted:
         names = "loglik aic converged estimator integration route nodes re_family effects n_clusters params notes"
         return plain({name: getattr(self, name) for name in names.split()} | {"summary": self.summary()})
 
-    def describe(self) -> list[str]:
-        """Internal: what was detected and how it was fitted, in a few lines."""
+    def describe_effects(self) -> str:
+        """Internal."""
         hierarchy = self.hierarchy
         effects = ", ".join(
             f"{e.name} ({len(e.level_labels)} levels{'' if e.normal else ', ' + e.law})"
@@ -368,17 +369,21 @@ class Fitted:
             if hierarchy.clusters.structure == "crossed"
             else f"{rows} in {hierarchy.n_clusters:,} clusters"
         )
+        family = "" if self.re_family == "normal" else f"; family {self.re_family}"
+        return f"Random effects: {effects}{family}; {layout}."
+
+    def describe(self) -> list[str]:
+        """Internal: what was detected and how it was fitted, in a few lines."""
         how = {"exact": "in closed form", "laplace": "by Laplace's approximation"}.get(
             self.integration, f"by adaptive quadrature ({self.nodes} nodes)" if self.nodes else "by quadrature"
         )
         result = f"log-likelihood {self.loglik:.3f}" if self.converged else "DID NOT CONVERGE"
-        family = "" if self.re_family == "normal" else f"; family {self.re_family}"
-        lines = [f"Random effects: {effects}{family}; {layout}.", f"Fit: {ESTIMATORS[self.estimator]} {how}; {result}."]
-        return lines + ([f"Route: general, because {general.reason}."] if (general := hierarchy.general) else [])
+        lines = [self.describe_effects(), f"Fit: {ESTIMATORS[self.estimator]} {how}; {result}."]
+        return lines + ([f"Route: general, because {general.reason}."] if (general := self.hierarchy.general) else [])
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format)
-        return "\n".join([*self.describe(), *self.notes, "", table])
+        table = self.summary().rename(index=for_terminal).to_string(float_format="{:.4g}".format)
+        return for_terminal("\n".join([*self.describe(), *self.notes, "", table]))
 
     def _repr_html_(self) -> str:
         import html

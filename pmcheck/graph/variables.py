@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
 import gc
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
@@ -164,6 +166,7 @@ class Variables:
         others = [*model.potentials, *model.deterministics]
         cuts |= _passed_guards([*originals, *others]) if self.written.checksum is not None else {}
         copies = iter(clone_replace([*(i for rv in originals for i in rv.owner.inputs), *others], cuts))
+        self.held: Mapping[str, np.ndarray] = {}
         self.free: list[Random] = []
         self.observed: list[Random] = []
         for rv, value in zip(originals, values, strict=True):
@@ -174,6 +177,26 @@ class Variables:
                 raise UnsupportedModelError(f"`{rv.name}` has a distribution that pmcheck cannot read.") from error
         self.potentials = {v.name: plain(next(copies)) for v in model.potentials}
         self.deterministics = {v.name: plain(next(copies)) for v in model.deterministics}
+
+    def holding(self, held: Mapping[str, np.ndarray]) -> Variables:
+        """With some variables fixed at these values. They count as free and unused, even if they were observed."""
+        other = copy.copy(self)
+        vars(other).pop("_by_value", None)
+        order = list(self.model.named_vars)
+        free = sorted([*self.free, *(v for v in self.observed if v.name in held)], key=lambda v: order.index(v.name))
+        other.free = [dataclasses.replace(v, start=held[v.name]) if v.name in held else v for v in free]
+        other.observed = [v for v in self.observed if v.name not in held]
+        other.held = held
+        return other
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """That of the observed variable. The rows of several stand end to end."""
+        return self.observed[0].start.shape if len(self.observed) == 1 else (sum(v.start.size for v in self.observed),)
+
+    @property
+    def row_dims(self) -> Sequence[str | None] | None:
+        return self.model.named_vars_to_dims.get(self.observed[0].name) if len(self.observed) == 1 else None
 
     def evaluate(self, graph: Variable) -> np.ndarray:
         """A graph at the starting values and the data."""

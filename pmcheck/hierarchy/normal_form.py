@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -62,14 +62,15 @@ class Effect:
     """Whether its elements together make one curve, as a spline's do. They are integrated out, but have no grouping."""
     sums_to_zero: bool = False
     extras: tuple[str, ...] = ()
-    """Scalar variables with the same law, which are its last levels."""
+    """Scalar variables with the same law, which are its last levels. In a loop it is one of those itself."""
 
     @property
     def variables(self) -> list[tuple[str, slice, tuple[int, ...]]]:
         """The name, the latents and the shape of each of the user's variables in it."""
         own = len(self.level) - len(self.extras)
         scalars = [(name, slice(k, k + 1), ()) for k, name in enumerate(self.extras, self.offset + own)]
-        return [(self.name, slice(self.offset, self.offset + own), (own,) if scalars else self.shape), *scalars]
+        shape = self.shape if not scalars else (own,) if own > 1 else ()
+        return [(self.name, slice(self.offset, self.offset + own), shape), *scalars]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +114,14 @@ class GraphDensity:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The parts of the rows' distribution that a wider model can change. Known for one observed variable."""
+    """The parts of the rows' distribution that a wider model can change. Several observed variables must agree."""
 
     kind: str | None = None
     """Such as "Poisson": PyMC's name for the distribution inside any censoring or zero inflation."""
     wrapper: str | None = None
     """PyMC's name for what surrounds it, such as "Censored"."""
-    predictor: int | None = None
-    """Where the linear predictor stands in the user's graph."""
+    predictors: tuple[int, ...] = ()
+    """Where the linear predictor stands in the graph of each observed variable, if all have one."""
     scale_name: str | None = None
     """The user's variable for the errors' scale or the dispersion."""
     scale: tuple[int, ...] = ()
@@ -200,6 +201,8 @@ class Labels:
     """The user's value for the first of ordered categories, and the step to the next."""
     checksum: int = 0
     """Of the model's `pm.Data` when it was read."""
+    held: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The variables that were fixed for the reading, such as a spatial field. Only a posterior's draws supply them."""
 
 
 @dataclass(frozen=True, eq=False)

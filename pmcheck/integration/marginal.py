@@ -71,6 +71,7 @@ class MarginalPosterior(Posterior):
         return MarginalPosterior(self.likelihood, theta, self.basis)
 
     def given(self, y: np.ndarray) -> MarginalPosterior:
+        """The same parameters with other responses: one data set or a stack."""
         return MarginalPosterior(self.integrator.given(y), self.theta, self.basis)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:

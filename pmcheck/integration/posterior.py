@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 MIN_RELIABILITY = 1e-3
 """A posterior can be as wide as its prior, or wider. This keeps what is divided by the reliability finite."""
+REPLICATES_WORK = 2e7
+"""Row densities that are spent on the simulated data sets behind a plot's band."""
 
 
 class Posterior(ABC):
@@ -75,9 +77,11 @@ class Posterior(ABC):
     def pieces(self) -> Iterator[Self]:
         """Consecutive units, in parts that are small enough to hold an array of rows × nodes for."""
 
-    @abstractmethod
-    def given(self, y: np.ndarray) -> Posterior:
-        """The same parameters with other responses: one data set or a stack."""
+    def beside_replicates(self, rng: np.random.Generator) -> tuple[Iterator[Posterior], Iterator[Posterior]]:
+        """For a plot: what shows the data, to be averaged; and the same for data sets that follow the model."""
+        whole = self.whole
+        count = int(np.clip(REPLICATES_WORK / whole.likelihood.work, 4, 99))
+        return iter([self]), (whole.given(whole.simulate(rng)).seen_by(self.hierarchy) for _ in range(count))
 
     @property
     def n_clusters(self) -> int:

@@ -8,26 +8,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pmcheck import parallel
 from pmcheck.bayes.fit import Fit, converged_fit
 from pmcheck.calibration.bootstrap import count_replicates
-from pmcheck.calibration.run import COLUMNS, Calibration, calibrate
+from pmcheck.calibration.run import Calibration, calibrate
 from pmcheck.causes.table import choose_checks
 from pmcheck.checks.base import Check
 from pmcheck.conclusions.contrasts import Quantity, read_contrasts
 from pmcheck.conclusions.quantities import require_computable
 from pmcheck.display import progress
-from pmcheck.errors import ConvergenceWarning
+from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.fitting import as_checked
+from pmcheck.inputs.models import resolve_model
 from pmcheck.verdict import rivals, words
 from pmcheck.verdict.extra_covariates import with_covariates
 from pmcheck.verdict.findings import finding
 from pmcheck.verdict.impact import impact_of
 from pmcheck.verdict.repeats import repeated_rows
-from pmcheck.verdict.report import Report
+from pmcheck.verdict.report import Report, report_of
 from pmcheck.verdict.wider import Widener
 
 
@@ -44,6 +44,7 @@ def check(
     *,
     effects: Sequence[str] | str | None = None,
     contrasts: Any = None,
+    route: str = "auto",
 ) -> Report:
     """Check the random effects of a model.
 
@@ -58,7 +59,8 @@ def check(
         each p-value is clearly above or below 0.05. With 0, p-values come from large-sample theory, or for nested and
         crossed effects and few clusters from data sets that are simulated but not refitted.
     idata : InferenceData or DataTree, optional
-        The model's posterior. The fit starts from it, and each replicate is simulated from one of its draws.
+        The model's posterior. The priors are then checked too, and any model with exchangeable effects gets a verdict.
+        A fit starts from it, and each replicate is simulated from one of its draws.
     covariates : DataFrame or dict of arrays, optional
         More candidates for the directed checks, with one value for each row or each cluster. A factor or an id with
         five levels or more is also tried as a grouping that the model omits.
@@ -72,6 +74,9 @@ def check(
         The variables to integrate out, in place of those detected.
     contrasts : str, Difference, list or dict, optional
         The quantities that you care about, as for `compare`. They join `report.impact`, and help to decide `matters`.
+    route : {"auto", "fit", "draws"}
+        With `idata`. "auto" reads the draws alone if the effects cannot be integrated out, or if the likelihood leaves
+        them undetermined or without variance.
 
     Returns
     -------
@@ -86,14 +91,22 @@ def check(
     0.0169
     """
     checks = choose_checks(tests)
+    if route not in ("auto", "fit", "draws") or (route == "draws" and idata is None):
+        raise DataError(f'route must be "auto", "fit", or with idata "draws"; not {route!r}.')
     seed = seed_from(random_seed)
     parallel.count_cores(cores)
     with progress.stage("Checking", progressbar):
         thetas = None
         if idata is not None:
-            from pmcheck.bayes.samples import fit_with_posterior
+            from pmcheck.verdict.sampled.checking import check_draws, with_priors_of_fit
 
-            model_or_fit, thetas = fit_with_posterior(model_or_fit, idata, effects)
+            chosen = fit_or_reason(model_or_fit, idata, effects, route)
+            if isinstance(chosen, str):
+                options = {"effects": effects, "covariates": covariates, "contrasts": contrasts}
+                model = model_or_fit.origin or model_or_fit.source if isinstance(model_or_fit, Fitted) else model_or_fit
+                with parallel.one_thread(), np.errstate(all="ignore"):
+                    return check_draws(model, idata, checks, tests is not None, chosen, seed, options)
+            model_or_fit, thetas = chosen
         fit: Fitted = converged_fit(model_or_fit, effects if idata is None else None)
         fit = as_checked(fit)
         thetas = None if thetas is None else thetas[:, : fit.n_params]
@@ -111,19 +124,37 @@ def check(
         if found.n_failed:
             warnings.warn(f"{found.n_failed} of {found.n_replicates} refits failed.", ConvergenceWarning, stacklevel=2)
         with parallel.one_thread(), np.errstate(all="ignore"):
-            return dataclasses.replace(_report(fit, found, seed, weights), fit=Fit.of(given))
+            report = dataclasses.replace(_report(fit, found, seed, weights), fit=Fit.of(given))
+            return report if idata is None or tests is not None else with_priors_of_fit(report, idata)
+
+
+def fit_or_reason(
+    model_or_fit: Any, idata: Any, effects: Sequence[str] | str | None, route: str = "auto"
+) -> tuple[Fitted, np.ndarray] | str:
+    """The fit with the posterior's draws of θ, or else why those draws are read without one."""
+    from pmcheck.bayes.samples import fit_with_posterior  # most checks have no posterior
+
+    if route == "draws":
+        return "that was asked for"
+    if route == "fit" or isinstance(model_or_fit, Fitted):
+        return fit_with_posterior(model_or_fit, idata, effects)
+    resolve_model(model_or_fit)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            fit, thetas = fit_with_posterior(model_or_fit, idata, effects)
+    except (UnsupportedModelError, ConvergenceError):
+        return "the effects cannot be integrated out"
+    found = fit.estimate
+    if not fit.converged or fit.estimator == "map" or found.collinear or found.infinite:
+        return "the likelihood alone does not determine the model"
+    if found.boundary and any(note.startswith("The variance of") for note in fit.notes):
+        return "the likelihood alone puts a variance at zero"
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=3)
+    return fit, thetas
 
 
 def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Quantity]) -> Report:
-    outcomes = found.outcomes
-    rows = [(o.statistic, o.p_value, o.calibration, o.test.published(fit, o.statistic)) for o in outcomes.values()]
-    table = pd.DataFrame(rows, index=pd.Index(list(outcomes), name="check"), columns=COLUMNS)
-    details = {
-        name: o.test.details(fit, o.replicates) | {"p_large_sample": o.p_large_sample, "refits": o.n_counted}
-        for name, o in outcomes.items()
-    }
-    apart = [name for name, o in outcomes.items() if found.n_replicates and o.test.refits_mislead]
-    replicates = pd.DataFrame({name: o.replicates[:, 0] for name, o in outcomes.items() if name not in apart})
     widener = Widener(found.fit, seed)
     weighed = rivals.weigh(widener, found)
     weighed[:1] = [rivals.polished(widener, best) for best in weighed[:1]]
@@ -133,35 +164,4 @@ def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Qua
     ]
     impact = impact_of(fit, [one.rival for one in named[:1]], named[0].wider if named else None, contrasts)
     verdict = words.verdict(found, findings, tied, impact)
-    return Report(
-        fit=fit,
-        table=table,
-        p_value=found.p_value,
-        skipped=found.skipped,
-        details=details,
-        replicates=replicates,
-        n_replicates=found.n_replicates,
-        n_failed=found.n_failed,
-        notes=(*fit.notes, *found.notes, *words.gaps(found)),
-        seed=seed,
-        verdict="\n".join([verdict, *repeated_rows(fit)]),
-        findings=findings,
-        impact=impact.table,
-        matters=impact.matters if findings else None,
-        rivals=_rivals_table(weighed),
-        irrelevant=frozenset(found.irrelevant),
-    )
-
-
-def _rivals_table(weighed: Sequence[rivals.Weighed]) -> pd.DataFrame:
-    rows = [
-        (
-            *(one.cause.name, one.rival.covariate, one.rival.grouping, one.rival.label),
-            *(one.n_added, one.wider.loglik, one.gain, one.evidence),
-        )
-        for one in weighed
-        if one.wider is not None
-    ]
-    types = {"parameters": int, "loglik": float, "gain": float, "evidence": float}
-    table = pd.DataFrame(rows, columns=["kind", "covariate", "grouping", "wider_model", *types], dtype=object)
-    return table.astype(types).rename_axis("rank")
+    return report_of(fit, found, seed, "\n".join([verdict, *repeated_rows(fit)]), findings, impact, weighed)

@@ -15,6 +15,7 @@ from pmcheck.changes.change import Change, reworded
 from pmcheck.changes.saved import to_records
 from pmcheck.display import progress
 from pmcheck.display.files import plain
+from pmcheck.display.labels import for_terminal
 from pmcheck.errors import NotApplicable, UnsupportedModelError
 from pmcheck.verdict import takeaways
 from pmcheck.verdict.rivals import Weighed
@@ -142,7 +143,7 @@ class Finding:
         return own | {"changes": to_records(self.changes), "model": takeaways.model_record(self.widener.fit)}
 
     def __repr__(self) -> str:
-        return f"Finding({self.kind}: {self.description} {self.advice})"
+        return for_terminal(f"Finding({self.kind}: {self.description} {self.advice})")
 
 
 def finding(one: Weighed, widener: Widener, p_value: float, other_forms: tuple[Weighed, ...] = ()) -> Finding:

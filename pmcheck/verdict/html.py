@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pmcheck.causes.by_grouping import seen_by_name
 from pmcheck.display.pages import Page, Section
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import own_views
@@ -39,7 +40,9 @@ def _extreme_levels(fit: Fitted, count: int) -> pd.DataFrame:
 def _extreme_clusters(report: Report, count: int = 5) -> pd.DataFrame:
     """Predicted effects, in standard deviations of their law."""
     posterior = report.fit.posterior
-    if posterior.hierarchy.clusters.structure != "clustered":
+    if report.fit.route == "draws":
+        posterior = seen_by_name(report.fit, None).posterior
+    elif posterior.hierarchy.clusters.structure != "clustered":
         return _extreme_levels(report.fit, count)
     means = np.vstack([part.nodes.expect(part.nodes.z) for part in posterior.pieces()])[posterior.sample.unit_of]
     top = np.argsort(-(means**2).sum(axis=1), kind="stable")[:count]
@@ -69,6 +72,7 @@ def report_page(report: Report, whole: bool) -> Page:
     impact = report.impact.dropna(axis=1, how="all")
     averages = impact.filter(like="average").dropna(how="all")
     coefficients = impact.drop(columns=averages.columns)
+    averages = averages[:0] if report.fit.route == "draws" else averages
     sections = [
         rivals,
         Section("Average effects", averages, [ABOUT_AVERAGES] * bool(len(averages))),

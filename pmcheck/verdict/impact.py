@@ -32,6 +32,8 @@ class Impact:
     """Whether there is a wider model to compare with."""
     mean_move: float = 0.0
     """If the rival changes the mean enough to matter, the most that a row's average response moves."""
+    of_posterior: bool = False
+    """Whether the averages are posterior means of coefficients."""
 
     @property
     def moved(self) -> pd.Series:
@@ -48,6 +50,10 @@ class Impact:
     def misjudged(self) -> pd.Series:
         return (self.se_ratios > policy.SE_RATIO) | (self.se_ratios < 1 / policy.SE_RATIO)
 
+    @property
+    def _spread(self) -> str:
+        return "posterior standard deviation" if self.of_posterior else "standard error of the average effect"
+
     def harms(self) -> list[str]:
         """In words, the largest change of each kind that matters."""
         table = self.table
@@ -55,21 +61,20 @@ class Impact:
         if self.moved.any():
             name = table.loc[self.moved, "average_shift"].abs().idxmax()
             before, after, shift = table.loc[name, ["average", "wider_average", "average_shift"]]
-            facts.append(
-                f"the average effect of `{name}` on the response moves from {before:.3g} to {after:.3g}, by "
-                f"{abs(shift):.1f} standard errors"
-            )
+            what = f"the average effect of `{name}` on the response"
+            what = f"the posterior mean of `{name}`" if self.of_posterior else what
+            facts.append(f"{what} moves from {before:.3g} to {after:.3g}, by {abs(shift):.1f} standard errors")
         if self.misjudged.any():
             name = np.log(self.se_ratios[self.misjudged]).abs().idxmax()
-            facts.append(
-                f"the standard error of the average effect of `{name}` is {self.se_ratios[name]:.2f} times as large"
-            )
+            facts.append(f"the {self._spread} of `{name}` is {self.se_ratios[name]:.2f} times as large")
         return facts
 
     def bound(self) -> str:
         """In words, how little changes."""
         shift = max(self.table["average_shift"].abs().max(), 0.01)
         gap = max((self.se_ratios - 1).abs().max(), 0.01)
+        if self.of_posterior:
+            return "no posterior mean or standard deviation moves enough to matter"
         return (
             f"no average effect moves by more than {shift:.2f} standard errors, and no standard error by more than "
             f"{gap:.0%}"

@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 MAX_BARS = 15
 MAX_RIVALS = 6
 MAX_LETTERS = 30
-SYMPTOM_WORK = 2e7
-"""Row densities that are spent on the simulated data sets behind a symptom's band."""
 
 
 def _evidence(report: Report, ax: Axes) -> None:
@@ -71,14 +69,12 @@ def _rivals(report: Report, ax: Axes) -> None:
 
 
 def plot_symptom(finding: Finding, symptom: Symptom, seed: int, ax: Axes) -> None:
-    posterior = finding.weighed.rival.fit.posterior
-    rng = stream(seed, 2)
-    count = int(np.clip(SYMPTOM_WORK / posterior.whole.likelihood.work, 4, 99))
-    curves = np.array([symptom.curve(posterior.given(posterior.whole.simulate(rng))) for _ in range(count)])
+    data, replicates = finding.weighed.rival.fit.posterior.beside_replicates(stream(seed, 2))
+    curves = np.array(list(map(symptom.curve, replicates)))
     middle = curves.mean(axis=0)
     spread = 2 * curves.std(axis=0, ddof=1)
     ax.fill_between(symptom.x, middle - spread, middle + spread, color="0.5", alpha=0.25, lw=0, label="under the model")
-    ax.plot(symptom.x, symptom.curve(posterior), "o-", color="C3", ms=4, label="data")
+    ax.plot(symptom.x, np.mean(list(map(symptom.curve, data)), axis=0), "o-", color="C3", ms=4, label="data")
     ax.set(xlabel=for_plot(symptom.xlabel), ylabel=for_plot(symptom.ylabel), title=for_plot(symptom.title))
     if symptom.ticks:
         ax.set_xticks(symptom.x, map(for_plot, symptom.ticks), rotation=90 * (len(symptom.ticks) > 5), fontsize="small")
@@ -141,7 +137,8 @@ def panels(report: Report) -> dict[str, Callable[[Axes], Any]]:
         draw = functools.partial(plot_symptom, report.findings[0], symptom, report.seed)
         found["The first finding, beside data simulated from the model"] = draw
     checked = [cause for name, cause in causes().items() if name in report.table.index]
-    if Gradient.name in [*report.table.index, *(name for cause in checked for name in cause.seconded_by(report.fit))]:
+    related = [*report.table.index, *(name for cause in checked for name in cause.seconded_by(report.fit))]
+    if Gradient.name in related and report.fit.route != "draws":
         found["The gradient function"] = functools.partial(plot_gradient, report, grouping=_effect_shown(report))
     if len(report.impact):
         found["The fixed effects"] = functools.partial(_impact, report)

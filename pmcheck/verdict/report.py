@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pmcheck import policy
+from pmcheck.calibration.run import COLUMNS, Calibration
 from pmcheck.display import text
 from pmcheck.display.files import FORMAT, PathLike, plain, versions
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.verdict.findings import Finding
+from pmcheck.verdict.impact import Impact
+from pmcheck.verdict.rivals import Weighed
+from pmcheck.verdict.words import gaps
 
 SHOWN_RIVALS = 5
 
@@ -56,7 +61,8 @@ class Report:
     seed : int
         Pass it as `random_seed` to repeat the run.
     fit : Fit
-        The fit that was checked.
+        The fit that was checked. If its `route` is "draws" nothing was fitted, and it has only the posterior's
+        `params` and `summary()`.
 
     Examples
     --------
@@ -192,3 +198,55 @@ class Report:
         if len(self.table):
             lines += ["", *text.table(self.table)]
         return "\n".join([*lines, "", *text.paragraphs(self.remarks(), "  ")])
+
+
+def report_of(
+    fit: Fitted,
+    found: Calibration,
+    seed: int,
+    verdict: str,
+    findings: list[Finding],
+    impact: Impact,
+    weighed: Sequence[Weighed],
+) -> Report:
+    outcomes = found.outcomes
+    rows = [(o.statistic, o.p_value, o.calibration, o.test.published(fit, o.statistic)) for o in outcomes.values()]
+    table = pd.DataFrame(rows, index=pd.Index(list(outcomes), name="check"), columns=COLUMNS)
+    details = {
+        name: o.test.details(fit, o.replicates) | {"p_large_sample": o.p_large_sample, "refits": o.n_counted}
+        for name, o in outcomes.items()
+    }
+    apart = [name for name, o in outcomes.items() if found.n_replicates and o.test.refits_mislead]
+    replicates = pd.DataFrame({name: o.replicates[:, 0] for name, o in outcomes.items() if name not in apart})
+    return Report(
+        fit=fit,
+        table=table,
+        p_value=found.p_value,
+        skipped=found.skipped,
+        details=details,
+        replicates=replicates,
+        n_replicates=found.n_replicates,
+        n_failed=found.n_failed,
+        notes=(*fit.notes, *found.notes, *gaps(found)),
+        seed=seed,
+        verdict=verdict,
+        findings=findings,
+        impact=impact.table,
+        matters=impact.matters if findings else None,
+        rivals=_rivals_table(weighed),
+        irrelevant=frozenset(found.irrelevant),
+    )
+
+
+def _rivals_table(weighed: Sequence[Weighed]) -> pd.DataFrame:
+    rows = [
+        (
+            *(one.cause.name, one.rival.covariate, one.rival.grouping, one.rival.label),
+            *(one.n_added, one.wider.loglik, one.gain, one.evidence),
+        )
+        for one in weighed
+        if one.wider is not None
+    ]
+    types = {"parameters": int, "loglik": float, "gain": float, "evidence": float}
+    table = pd.DataFrame(rows, columns=["kind", "covariate", "grouping", "wider_model", *types], dtype=object)
+    return table.astype(types).rename_axis("rank")

@@ -32,7 +32,7 @@ from pmcheck.inputs.models import resolve_model
 from pmcheck.integration.choose import choose_integrator
 from pmcheck.verdict.extra_covariates import given_covariates
 from pmcheck.verdict.findings import Finding
-from pmcheck.verdict.mending import Mending
+from pmcheck.verdict.mended import Mending
 from pmcheck.verdict.takeaways import model_record, named_family
 from pmcheck.verdict.wider import applied
 
@@ -169,6 +169,10 @@ def widen(model: Any, changes: Any, *, covariates: Any = None) -> Any:
     """
     request = _request(changes)
     source, unsimulable = resolve_model(model)
+    if isinstance(changes, Mending | Finding):
+        fit = changes.first if isinstance(changes, Mending) else changes.widener.fit
+        if fit.route == "draws" and fit.source is source:  # only its draws can read this model
+            return changes.to_model()
     steps = request.changes
     if (known := exported_fit(source)) and (family := known.integrator.family):
         source, steps = known.source, [ChangeFamily(known.re_family, tuple(family.effect_names)), *steps]

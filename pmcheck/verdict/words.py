@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pmcheck.calibration.run import Calibration
 from pmcheck.causes.table import causes
 from pmcheck.display.labels import probability
+from pmcheck.hierarchy.normal_form import NO_PREDICTOR
+from pmcheck.integration.draws import NO_ROWS
 from pmcheck.verdict.findings import Finding
 from pmcheck.verdict.impact import Impact
 
@@ -30,7 +32,7 @@ def gaps(found: Calibration) -> list[str]:
     ]
 
 
-def _consequence(impact: Impact, first: Finding) -> str:
+def consequence(impact: Impact, first: Finding) -> str:
     if impact.table.empty:
         return "The model has no fixed effects that it could change."
     if impact.matters is None:
@@ -42,7 +44,8 @@ def _consequence(impact: Impact, first: Finding) -> str:
         )
         return f"Whether it matters is not known, since {why}."
     if impact.matters:
-        return f"It matters: under the wider model {'; '.join(impact.harms())}."
+        roughly = "to first order, " * (first.widener.fit.route == "draws")
+        return f"It matters: {roughly}under the wider model {'; '.join(impact.harms())}."
     return f"The departure is real but harmless for the fixed effects: under the wider model {impact.bound()}."
 
 
@@ -55,11 +58,15 @@ def _passed(p: str, found: Calibration) -> list[str]:
     if any(cause.name not in found.skipped and cause.name not in found.outcomes for cause in untested):
         lines.append(f"Only {_in_words(list(found.outcomes))} {'was' if len(found.outcomes) == 1 else 'were'} tested.")
     elif untested:
-        of_rows = [cause for cause in untested if cause.needs_predictor and found.fit.hierarchy.general]
+        of_rows = [cause for cause in untested if found.skipped.get(cause.name) in (NO_PREDICTOR, NO_ROWS)]
         assumptions = [cause.assumption for cause in untested if cause not in of_rows]
         assumptions += ["whatever needs a predictor for each row, such as slopes, curves and the link"] * bool(of_rows)
         lines.append(f"Not tested: {_in_words(assumptions, '; ')}.")
     return lines + gaps(found)
+
+
+def p_in_words(p_value: float) -> str:
+    return f"p {'=' if p_value >= 1e-4 else '<'} {probability(p_value).lstrip('<')}"
 
 
 def verdict(found: Calibration, findings: Sequence[Finding], tied: bool, impact: Impact) -> str:
@@ -67,7 +74,7 @@ def verdict(found: Calibration, findings: Sequence[Finding], tied: bool, impact:
         return "No verdict: " + (
             "no check has a valid p-value here." if found.outcomes else "no check applies to this model."
         )
-    p = f"p {'=' if found.p_value >= 1e-4 else '<'} {probability(found.p_value).lstrip('<')}"
+    p = p_in_words(found.p_value)
     if not found.rejected:
         return "\n".join(_passed(p, found))
     if not findings:
@@ -81,7 +88,7 @@ def verdict(found: Calibration, findings: Sequence[Finding], tied: bool, impact:
         second = others.pop(0)
         lines.append(f"The data do not tell this from another cause, {_named(second)}: {second.description}")
     for_clusters = first.weighed.rival.for_clusters(first.weighed.wider) if first.weighed.wider else ""
-    lines += [" ".join(filter(None, [_consequence(impact, first), for_clusters])), f"Advice: {first.advice}"]
+    lines += [" ".join(filter(None, [consequence(impact, first), for_clusters])), f"Advice: {first.advice}"]
     if others:
         names = ", ".join(map(_named, others))
         lines.append(f"Also flagged: {names}. One fault trips several checks, so mend the first and check again.")

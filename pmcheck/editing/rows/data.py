@@ -62,7 +62,7 @@ class RowData:
         self.sources = dict(original.variables.written.data)
         """Of each `pm.Data` that pmcheck has made."""
         self._model = pm.modelcontext(None)
-        self._observed = original.variables.observed[0]
+        self._shape, self._dims = original.variables.row_shape, original.variables.row_dims
         self._made: dict[Hashable, Variable] = {}
 
     @property
@@ -80,7 +80,7 @@ class RowData:
         return self._made[key]
 
     def broadcast(self, variable: Variable) -> Variable:
-        return pt.broadcast_to(variable, self._observed.start.shape)
+        return pt.broadcast_to(variable, self._shape)
 
     def new(self, wanted: str, values: np.ndarray, source: DataSource) -> Variable:
         """The `pm.Data` of this source, which is made if the model has none."""
@@ -89,10 +89,8 @@ class RowData:
             name = self.name(f"{wanted}_data" if wanted in self.taken else wanted)
             self.sources[name] = source
             # Floats, since PyMC cuts whole numbers to 32 bits, and since a guard marks the last digit of given data.
-            shaped = values.reshape(self._observed.start.shape).astype(
-                int if source.levels and source.origin != "given" else float
-            )
-            pm.Data(name, shaped, dims=self.copy.dims(self._observed.name))
+            shaped = values.reshape(self._shape).astype(int if source.levels and source.origin != "given" else float)
+            pm.Data(name, shaped, dims=self._dims)
         data = self._model[name]
         return pt.round(data).astype("int64") if source.levels and "int" not in data.dtype else data
 

@@ -130,7 +130,7 @@ def _indexed(variable: Variable, index: RowValues, data: Any) -> Variable:
 
 def graph_candidates(variables: Variables, n_levels: Sequence[int], only_data: bool) -> list[RowValues]:
     """What the user's graph holds for each row, or for each cluster of a grouping with one of `n_levels` levels."""
-    shape = variables.observed[0].start.shape
+    shape = variables.row_shape
     roots = [v.law for v in (*variables.observed, *variables.free)]
     data = [v for v in variables.model.data_vars if isinstance(v.type, pt.TensorType) and v.ndim]
     graphs = {} if only_data else _data_graphs(variables, roots)

@@ -69,7 +69,7 @@ class Listing:
     """Each statement is made when a later one first needs it. With `symbols` they are equations, and not Python."""
 
     def __init__(self, source: pm.Model, hierarchy: Hierarchy, y: np.ndarray, symbols: bool = False) -> None:
-        self.variables = variables = Variables(following_data(source, hierarchy, y))
+        self.variables = variables = Variables(following_data(source, hierarchy, y)).holding(hierarchy.labels.held)
         self.model, self.table, self.symbols = variables.model, variables.written.table, symbols
         self.hierarchy = hierarchy
         self.statements: list[Statement] = []
@@ -86,7 +86,7 @@ class Listing:
         self._indexes = {bare(index) for _, index in indexes_in(graphs)}
         steps = [v for v in ancestors(graphs) if v.owner and bare(v) is v]
         self._uses = collections.Counter(bare(parent) for v in steps for parent in v.owner.inputs)
-        self._predictor = self._widest_sum() if hierarchy.likelihood.predictor is not None else None
+        self._predictor = self._widest_sum() if len(hierarchy.likelihood.predictors) == 1 else None
 
     @property
     def has_table(self) -> bool:

@@ -131,6 +131,29 @@ def _rescaled(hierarchy: Hierarchy, factor: float) -> Hierarchy:
     return dataclasses.replace(hierarchy, coefficients=coefficients, design=design, density=tail)
 
 
+def _located(
+    graph: list[Variable], channel: np.ndarray, computed: Mapping[Variable, np.ndarray], variables: Variables
+) -> tuple[int, float] | None:
+    """The predictor's place in a law's graph, and the factor that takes it to the channel.
+
+    It is the last match that the law reads only through itself, and not also through an earlier one.
+    """
+    everyone = np.ones(len(channel), dtype=bool)
+    is_level = np.ptp(channel) == 0  # as for one of the groups in a loop
+
+    def agrees(values: np.ndarray) -> bool:
+        return np.allclose(values, channel) if is_level else same_column(values, channel, everyone)
+
+    matches = [v for v, values in computed.items() if agrees(values)]
+    for variable in sorted(matches, key=lambda v: -len(list(ancestors([v])))):
+        around = set(ancestors(graph[:1], blockers=[variable])) - {variable}
+        if around.isdisjoint(set(matches) & set(ancestors([variable]))):
+            predictor = _before_constants(variable, matches, variables)
+            covariance = np.ones((2, 2)) if is_level else np.cov(channel, computed[predictor])
+            return graph.index(predictor), covariance[0, 1] / covariance[1, 1]
+    return None
+
+
 def with_anatomy(
     hierarchy: Hierarchy,
     variables: Variables,
@@ -138,45 +161,45 @@ def with_anatomy(
     algebra: Algebra,
     evaluator: Callable[[Sequence[Variable]], Program],
 ) -> Hierarchy:
-    """For a model with one observed variable. The predictor's channel then has the user's own sign and scale.
+    """For observed variables with one kind of law. The predictor's channel then has the user's own sign and scale.
 
     `values` are the interpreter's, and `evaluator` makes a function of the parameters and the latents.
     """
-    (observed,) = variables.observed
-    in_base_law = _positions(hierarchy, variables.parents([base_law(observed.law)]))
+    every = variables.observed
+    bases = [base_law(v.law) for v in every]
+    if len({(v.kind, kind_of(base)) for v, base in zip(every, bases, strict=True)}) != 1:
+        return hierarchy
+    in_base_law = _positions(hierarchy, variables.parents(bases))
     hierarchy = dataclasses.replace(hierarchy, predictor=_predictor_channel(hierarchy, in_base_law))
-    graph = list(ancestors([observed.law]))
-    candidates = _affine_rows(graph, values, algebra, observed.start.shape)
     theta = hierarchy.parameters.start + 0.01 * np.sin(1.0 + np.arange(len(hierarchy.parameters)))
     z = np.sin(2.0 + 1.7 * np.arange(hierarchy.n_latents))
     channel = hierarchy.in_users_order(channel_values(hierarchy, theta, z)[hierarchy.predictor])
-    computed = dict(
-        zip(candidates, map(np.ravel, evaluator(candidates)(*hierarchy.simulator.inputs(theta, z))), strict=True)
-    )
-    matches = [v for v in candidates if same_column(computed[v], channel, np.ones(len(channel), dtype=bool))]
-    place = None
-    # The last one that the law reads only through itself, and not also through an earlier one.
-    for variable in sorted(matches, key=lambda v: -len(list(ancestors([v])))):
-        around = set(ancestors([observed.law], blockers=[variable])) - {variable}
-        if around.isdisjoint(set(matches) & set(ancestors([variable]))):
-            predictor = _before_constants(variable, matches, variables)
-            place = graph.index(predictor)
-            covariance = np.cov(channel, computed[predictor])
-            if abs((factor := covariance[0, 1] / covariance[1, 1]) - 1) > 1e-6 and hierarchy.correlation is None:
-                hierarchy = _rescaled(hierarchy, float(f"{factor:.12g}"))
-            break
-    return dataclasses.replace(hierarchy, likelihood=_likelihood(hierarchy, variables, place))
+    found = []
+    for observed, own in zip(every, np.split(channel, np.cumsum([v.start.size for v in every])), strict=False):
+        graph, shape = list(ancestors([observed.law])), observed.start.shape
+        candidates = _affine_rows(graph, values, algebra, shape) or _affine_rows(graph, values, algebra, (1,))
+        arrays = evaluator(candidates)(*hierarchy.simulator.inputs(theta, z))
+        computed = {v: np.broadcast_to(array, shape).ravel() for v, array in zip(candidates, arrays, strict=True)}
+        found.append(_located(graph, own, computed, variables))
+    places, factors = zip(*found, strict=True) if all(found) else ((), (1.0,))
+    if not np.allclose(factors, factors[0]):
+        places = ()
+    elif abs(factors[0] - 1) > 1e-6 and hierarchy.correlation is None:
+        hierarchy = _rescaled(hierarchy, float(f"{factors[0]:.12g}"))
+    each = [_likelihood(hierarchy, variables, v, places[k] if places else None) for k, v in enumerate(every)]
+    first = each[0] if len(set(each)) == 1 else Likelihood(each[0].kind, each[0].wrapper)
+    trials = None if each[0].trials is None else np.concatenate([own.trials for own in each if own.trials is not None])
+    return dataclasses.replace(hierarchy, likelihood=dataclasses.replace(first, predictors=places, trials=trials))
 
 
-def _likelihood(hierarchy: Hierarchy, variables: Variables, predictor: int | None) -> Likelihood:
+def _likelihood(hierarchy: Hierarchy, variables: Variables, observed: Random, predictor: int | None) -> Likelihood:
     """`predictor` is the place of the linear predictor among the law's ancestors."""
-    (observed,) = variables.observed
     base = base_law(observed.law)
     kind = {"NegBinomial": "NegativeBinomial"}.get(kind_of(base), kind_of(base))  # pytensor's name, and PyMC's
     graph = list(ancestors([observed.law]))
     in_predictor = set(variables.parents([graph[predictor]])) if predictor is not None else set()
     arguments = arguments_of(base)
-    effects = set(hierarchy.effect_names)
+    effects = {*hierarchy.effect_names, *variables.held}
 
     def parameters(graphs: Sequence[Variable]) -> list[Random]:
         return [v for v in variables.parents(graphs) if v not in in_predictor and v.name not in effects]
@@ -196,7 +219,6 @@ def _likelihood(hierarchy: Hierarchy, variables: Variables, predictor: int | Non
     return Likelihood(
         kind=kind,
         wrapper=None if base is observed.law else observed.kind,
-        predictor=predictor,
         scale_name=scales[0].name if scales else None,
         scale=_positions(hierarchy, scales),
         spread=_positions(hierarchy, spread),

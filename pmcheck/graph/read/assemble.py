@@ -37,7 +37,10 @@ def _with_extras(effects: Sequence[Random]) -> list[Random]:
     merged = []
     for v in (v for v in effects if v.joins is None):
         if extras := [other.name for other in effects if other.joins is v]:
-            v = dataclasses.replace(v, start=np.zeros(v.start.size + len(extras)), labels=[[*v.labels[0], *extras]])
+            first = v.labels[0] if v.labels else [v.name]
+            v = dataclasses.replace(
+                v, dims=v.dims or [None], start=np.zeros(v.start.size + len(extras)), labels=[[*first, *extras]]
+            )
         merged.append(v)
     return merged
 

@@ -13,9 +13,10 @@ from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import DataError, DataWarning, UnsupportedModelError
 from pmcheck.graph.evaluate.program import Program
-from pmcheck.graph.read.refusals import INSTEAD
+from pmcheck.graph.read.refusals import INSTEAD, SAMPLE_FIRST
 from pmcheck.graph.variables import Random, Variables, arguments_of
 from pmcheck.limits import MAX_PARAMETERS
+from pmcheck.policy import MIN_CLUSTERS
 
 MIN_LEVELS = 8
 """An array of scales or means that has a free spread of its own is an effect if it has this many elements."""
@@ -132,14 +133,13 @@ def _scales(variables: Variables, z: Random, readers: dict[Variable, list[Variab
 def used_variables(variables: Variables, roots: Sequence[Variable]) -> list[Random]:
     """The free variables that the roots depend on, through any number of others."""
     found: set[Random] = set()
-    fresh = variables.parents(roots)
-    while fresh:
+    while fresh := [p for p in variables.parents(roots) if p not in found and p.name not in variables.held]:
         found.update(fresh)
-        fresh = [p for p in variables.parents([v.law for v in fresh]) if p not in found]
+        roots = [v.law for v in fresh]
     return [v for v in variables.free if v in found]
 
 
-def _readers(graphs: Sequence[Variable]) -> dict[Variable, list[Variable]]:
+def readers_of(graphs: Sequence[Variable]) -> dict[Variable, list[Variable]]:
     readers: dict[Variable, list[Variable]] = defaultdict(list)
     for variable in ancestors(graphs):
         for parent in variable.owner.inputs if variable.owner else ():
@@ -177,9 +177,11 @@ def _detect(
     return [v for v in arrays if v in found or v in fixed or v.kind == "RandomWalk"]
 
 
-def _is_one_more(variables: Variables, scalar: Random, array: Random, readers: dict[Variable, list[Variable]]) -> bool:
+def _is_one_more(
+    variables: Variables, scalar: Random, array: Random, readers: dict[Variable, list[Variable]], size: int
+) -> bool:
     """Whether a scalar has the array's law and its scale, and stands in other rows than the array does."""
-    if scalar.start.ndim or array.start.ndim != 1 or scalar.kind != array.kind:
+    if scalar.start.ndim or array.start.ndim > 1 or scalar.kind != array.kind:
         return False
     ours, theirs = ([_unwrapped(a) for a in v.arguments] for v in (scalar, array))
     for a, b in zip(ours, theirs, strict=True):
@@ -189,27 +191,52 @@ def _is_one_more(variables: Variables, scalar: Random, array: Random, readers: d
             else (variables.evaluate(a) == variables.evaluate(b)).all()
         ):
             return False
-    governors = [set(_governors(variables, v, readers, array.start.size)) for v in (scalar, array)]
+    governors = [set(_governors(variables, v, readers, size)) for v in (scalar, array)]
     laws = [v.law for v in variables.observed]
     joined = [v for v in ancestors(laws) if _operation(v) == "Join" and {scalar, array} <= set(variables.parents([v]))]
     together = any({scalar.value, array.value} <= set(ancestors([law], blockers=joined)) for law in laws)
     return bool(governors[0]) and governors[0] == governors[1] and not together
 
 
-def find_effects(variables: Variables, names: Sequence[str] | str | None) -> list[Random]:
-    """The random effects: the arrays whose spread a shared free parameter governs, or those named."""
+def _in_loops(variables: Variables, scalars: list[Random], readers: dict[Variable, list[Variable]]) -> list[Random]:
+    """The first of each set of scalars that a loop has given one law with a free scale. The others join it."""
+    scalars = [v for v in scalars if not v.start.ndim and _governors(variables, v, readers, 2)]
+    firsts = []
+    while scalars:
+        first, *scalars = scalars
+        alike = [v for v in scalars if _is_one_more(variables, v, first, readers, 2)]
+        if len(alike) + 1 >= MIN_CLUSTERS:
+            firsts.append(first)
+            scalars = [v for v in scalars if v not in alike]
+    return firsts
+
+
+def detected_effects(variables: Variables, names: Sequence[str] | str | None) -> list[Random]:
+    """The arrays whose spread a shared free parameter governs, or those named. Each is followed by its scalars."""
     roots = [*(v.law for v in variables.observed), *variables.potentials.values()]
     candidates = used_variables(variables, roots)
-    readers = _readers([*roots, *(v.law for v in candidates)])
-    effects = _detect(variables, readers, candidates) if names is None else _named(variables, candidates, names)
+    readers = readers_of([*roots, *(v.law for v in candidates)])
+    arrays = _detect(variables, readers, candidates) if names is None else [v for v in candidates if v.start.size > 1]
+    alone = [v for v in candidates if not any(_is_one_more(variables, v, a, readers, a.start.size) for a in arrays)]
+    looped = _in_loops(variables, alone, readers)
+    effects = [*arrays, *looped] if names is None else _named(variables, candidates, names, looped)
     if not effects:
-        arrays = [v.name for v in sorted(candidates, key=lambda v: v.start.size) if v.start.size > 4]
-        hint = f" To treat a fixed-scale array as one, pass effects={arrays[-1:]}." if arrays else ""
+        large = [v.name for v in sorted(candidates, key=lambda v: v.start.size) if v.start.size > 4]
+        hint = f" To treat a fixed-scale array as one, pass effects={large[-1:]}." if large else ""
         among = ", ".join(f"`{v.name}`" for v in candidates) or "its variables"
         raise UnsupportedModelError(
             f"The model has no random effect: no array among {among} has a spread that a shared free parameter "
             f"governs.{hint}"
         )
+    others = [v for v in candidates if v not in effects]
+    for v in others:
+        v.joins = next((a for a in effects if _is_one_more(variables, v, a, readers, max(a.start.size, 2))), None)
+    return [v for array in effects for v in [array, *(v for v in others if v.joins is array)]]
+
+
+def find_effects(variables: Variables, names: Sequence[str] | str | None) -> list[Random]:
+    """The random effects, which must be such that they can be integrated out."""
+    effects = detected_effects(variables, names)
     for v in effects:
         if v.kind in ("MvNormal", "PrecisionMvNormal") and np.prod(v.start.shape[:-1]) == 1:
             raise UnsupportedModelError(
@@ -217,16 +244,17 @@ def find_effects(variables: Variables, names: Sequence[str] | str | None) -> lis
                 f"not effects of independent clusters. {INSTEAD}"
             )
         if not v.is_normal and getattr(v.law.owner.op, "ndim_supp", 0) > 0:
-            raise UnsupportedModelError(f"`{v.name}` is a multivariate effect that is not normal ({v.kind}).")
+            raise UnsupportedModelError(
+                f"`{v.name}` is a multivariate effect that is not normal ({v.kind}). {SAMPLE_FIRST}"
+            )
         if v.is_normal and v.kind != "ZeroSumNormal" and v.transformed != (v.kind == "LogNormal"):
             raise UnsupportedModelError(f"`{v.name}` has a transform that changes its law, so it is not exchangeable.")
-    others = [v for v in candidates if v not in effects]
-    for v in others:
-        v.joins = next((array for array in effects if _is_one_more(variables, v, array, readers)), None)
-    return [v for array in effects for v in [array, *(v for v in others if v.joins is array)]]
+    return effects
 
 
-def _named(variables: Variables, candidates: Sequence[Random], names: Sequence[str] | str) -> list[Random]:
+def _named(
+    variables: Variables, candidates: Sequence[Random], names: Sequence[str] | str, looped: Sequence[Random]
+) -> list[Random]:
     chosen: set[Random] = set()
     for name in [names] if isinstance(names, str | Variable) else names:
         name = getattr(name, "name", name)
@@ -234,7 +262,7 @@ def _named(variables: Variables, candidates: Sequence[Random], names: Sequence[s
         if name in variables.deterministics:
             parents = variables.parents([variables.deterministics[name]])
             matches = sorted(parents, key=lambda v: v.start.size)[-1:]
-        if not matches or matches[0].start.size < 2:
+        if not matches or (matches[0].start.size < 2 and matches[0] not in looped):
             arrays = ", ".join(f"`{v.name}`" for v in candidates if v.start.size > 1) or "none"
             raise DataError(
                 f"effects= names `{name}`, which is not an array that the likelihood uses. Those are: {arrays}."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from pmcheck.graph.read.assemble import assemble
 from pmcheck.graph.read.correlated import correlated_rows, sorted_correlation
 from pmcheck.graph.read.general import general_rows
 from pmcheck.graph.read.layout import FlatVariables
-from pmcheck.graph.read.refusals import refuse_early
+from pmcheck.graph.read.refusals import SAMPLE_FIRST, refuse_early
 from pmcheck.graph.read.rows import Rows, cut
 from pmcheck.graph.read.starts import valid_start
 from pmcheck.graph.read.tensors import READING_ERRORS, Tensor, Term, Unreadable
@@ -45,15 +45,19 @@ UNREAD = "The priors were not read."
 
 @builds_graphs
 def read_model(
-    model: pm.Model, effects: Sequence[str] | str | None = None, unsimulable: str | None = None, sketch: bool = False
+    model: pm.Model,
+    effects: Sequence[str] | str | None = None,
+    unsimulable: str | None = None,
+    sketch: bool = False,
+    held: Mapping[str, np.ndarray] | None = None,
 ) -> Hierarchy:
     """The model in normal form, confirmed against its own `logp`. What cannot be lowered goes the general route.
 
     Raises `UnsupportedModelError`, naming the variable, for anything that is not understood. A `sketch` is a copy that
-    pmcheck has built only to maximise its likelihood, so its priors are not read.
+    pmcheck has built only to maximise its likelihood, so its priors are not read. The variables in `held` are fixed.
     """
-    refuse_early(model)
-    layout = FlatVariables(Variables(model), effects)
+    refuse_early(model, held or ())
+    layout = FlatVariables(Variables(model).holding(held or {}), effects)
     reader = _Reader(layout, sketch)
     try:
         if not compiles():
@@ -66,7 +70,7 @@ def read_model(
             raise obstacle.refusal(error) from None
         except DataError as error:
             raise obstacle.fault or error from None
-    if idle := [v.name for v in layout.unused if not v.name.endswith("_unobserved")]:
+    if not held and (idle := [v.name for v in layout.unused if not v.name.endswith("_unobserved")]):
         message = f"The likelihood does not depend on {', '.join(f'`{name}`' for name in idle)}; left out."
         warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
     hierarchy = reader.with_terms(hierarchy)
@@ -84,7 +88,7 @@ class _NotLowered(Exception):
     def refusal(self, error: Unreadable) -> PmcheckError:
         return self.fault or UnsupportedModelError(
             f"pmcheck cannot use this model. The fast route does not apply, because {self}. Nor does the general "
-            f"route, because {error}."
+            f"route, because {error}. {SAMPLE_FIRST}"
         )
 
 
@@ -316,6 +320,7 @@ class _Reader:
             rows=written.row_labels,
             grades=self.variables.written.grades,
             checksum=checksum,
+            held=self.variables.held,
         )
         effects = (
             dataclasses.replace(e, grouping=written.renamed.get(e.grouping, e.grouping)) for e in hierarchy.effects
@@ -360,10 +365,10 @@ class _Reader:
             name = f"`{blocks[np.searchsorted(np.cumsum([block.size for block in blocks]), row, 'right')].name}`"
             fault = DataError(f"A covariate of {name} is missing or infinite, first in row {row}. Drop such rows.")
             raise _NotLowered(f"a term of {name} is infinite in row {row}", fault)
-        if len(self.observed) == 1 and hierarchy.observed.sum() == len(layout.y) and not layout.terms:
+        if hierarchy.observed.sum() == len(layout.y) and not layout.terms:
             with np.errstate(all="ignore"):
-                law = self.observed[0].law
-                for argument in arguments_of(anatomy.base_law(law)) if self.observed[0].kind == "Censored" else ():
+                censored = (anatomy.base_law(v.law) for v in self.observed if v.kind == "Censored")
+                for argument in (argument for law in censored for argument in arguments_of(law)):
                     with contextlib.suppress(*READING_ERRORS):
                         self.interpreter.tensor(argument)  # PyMC builds this density from a copy of the graph
                 values = self.interpreter.values

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
+
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -10,8 +12,9 @@ from pmcheck.compat import MinibatchRandomVariable
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.graph.variables import kind_of
 
-INSTEAD = "Beside group effects, pm.gp.HSGP, a spline or pm.GaussianRandomWalk can take its place."
-_DEPENDENT = {
+SAMPLE_FIRST = "Sample the model, and pmcheck.check(model, idata=idata) checks its effects from the draws."
+INSTEAD = f"{SAMPLE_FIRST} Or pm.gp.HSGP, a spline or pm.GaussianRandomWalk can take its place."
+DEPENDENT = {
     "RandomWalk": "a random walk whose steps are not single normal numbers",
     "AutoRegressive": "an autoregressive series",
     "GARCH11": "a time series",
@@ -40,23 +43,23 @@ def _require_integrable(model: pm.Model, variable: Variable) -> None:
         others = [rv for rv in model.observed_RVs if rv.name != f"{name}_observed"]
         if variable in set(ancestors([*others, *model.potentials])):
             raise UnsupportedModelError(
-                f"`{name}` has missing values that PyMC imputes and that other variables then use. Drop those rows, "
-                "or impute first."
+                f"`{name}` has missing values that PyMC imputes and that other variables then use. "
+                f"{SAMPLE_FIRST} Or drop those rows."
             )
     elif "float" not in variable.dtype:
         raise UnsupportedModelError(
             f"`{variable.name}` is a discrete latent variable, which pmcheck cannot integrate out. "
-            "Marginalise it with pm.Mixture."
+            f"{SAMPLE_FIRST} Or marginalise it with pm.Mixture."
         )
     is_gaussian_walk = kind == "RandomWalk" and all(kind_of(law) == "Normal" for law in variable.owner.inputs[:2])
-    if kind in _DEPENDENT and not is_gaussian_walk:
+    if kind in DEPENDENT and not is_gaussian_walk:
         raise UnsupportedModelError(
-            f"`{variable.name}` is {_DEPENDENT[kind]}: its elements depend on each other, so they are not "
+            f"`{variable.name}` is {DEPENDENT[kind]}: its elements depend on each other, so they are not "
             f"exchangeable effects of independent clusters. {INSTEAD}"
         )
 
 
-def refuse_early(model: pm.Model) -> None:
+def refuse_early(model: pm.Model, held: Container[str] = ()) -> None:
     if not model.observed_RVs and not model.potentials:
         raise UnsupportedModelError("The model has no observed variable, so there are no data to check it against.")
     _require_whole_data(model)
@@ -67,5 +70,5 @@ def refuse_early(model: pm.Model) -> None:
                 "A `scan` draws random variables inside its step, where they are no longer the model's. "
                 "Pass every variable that the step uses in `non_sequences`."
             )
-    for variable in (rv for rv in model.free_RVs if rv in used):
+    for variable in (rv for rv in model.free_RVs if rv in used and rv.name not in held):
         _require_integrable(model, variable)

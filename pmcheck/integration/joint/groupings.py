@@ -39,7 +39,7 @@ def _signs(n_latents: int) -> np.ndarray:
     return np.random.default_rng(0).choice([-1.0, 1.0], (n_latents + 1, PAIRS))
 
 
-_samples_of = functools.lru_cache(maxsize=8)(SampleBuilder)
+samples_of = functools.lru_cache(maxsize=8)(SampleBuilder)
 
 
 class JointPosterior:
@@ -79,7 +79,7 @@ class JointPosterior:
 
 
 @functools.lru_cache(maxsize=16)
-def _in_predictor(tail: Node, predictor: Node) -> tuple[Node, ...]:
+def in_predictor(tail: Node, predictor: Node) -> tuple[Node, ...]:
     return tuple(with_derivatives(tail, [predictor])[1:])
 
 
@@ -103,7 +103,7 @@ class LevelPosterior(Posterior):
 
     @classmethod
     def of(cls, whole: MarginalPosterior, joint: JointPosterior, view: Hierarchy) -> LevelPosterior:
-        return cls(whole, joint, view, _samples_of(view).unmerged(whole.sample.y))
+        return cls(whole, joint, view, samples_of(view).unmerged(whole.sample.y))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self._whole).by_levels, (self._whole, self.hierarchy)
@@ -126,9 +126,6 @@ class LevelPosterior(Posterior):
             self._data_set[:, None], self.hierarchy.clusters.latent_of[self.sample.cluster][:, self.cluster_slots]
         ]
 
-    def given(self, y: np.ndarray) -> LevelPosterior:
-        return self.whole.given(y).by_levels(self.hierarchy)
-
     @property
     def mean_score(self) -> np.ndarray:
         return self.whole.mean_score * self.whole.n_clusters / self.n_clusters
@@ -140,7 +137,7 @@ class LevelPosterior(Posterior):
 
     @functools.cached_property
     def nodes(self) -> Nodes:  # type: ignore[override]
-        derivatives = _in_predictor(self.hierarchy.tail, self.hierarchy.channels[self.hierarchy.predictor])
+        derivatives = in_predictor(self.hierarchy.tail, self.hierarchy.channels[self.hierarchy.predictor])
         first, second = self.row_values(derivatives).swapaxes(0, 1)
         weights = np.full((len(self.sample), 2 * PAIRS), 0.5 / PAIRS)
         return Nodes(weights, self.by_unit(self.joint.draws), first, second)

@@ -35,7 +35,8 @@ class Sensitivity:
         By quantity and model: `estimate`, `lower`, `upper`, and whether that model `passes` its own check.
     overall : pandas.DataFrame
         By quantity: the `estimate` of the simplest model that passes, and from `lower` to `upper` the span of the
-        robust intervals of all that pass, but for families that fit no better than the normal. If none does, it has the mended model's estimate and spans them all.
+        robust intervals of all that pass, but for families that fit no better than the normal. If none does,
+        it has the mended model's estimate and spans them all.
     clusters : pandas.DataFrame
         Those whose effect or rank depends on the model: their `estimate`, `sd` and `rank` as written, the `model` that
         moves them most, their `other_estimate` and `other_rank` there, and that `shift` in posterior standard
