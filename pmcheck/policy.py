@@ -118,6 +118,8 @@ FEW_LEVELS_FOR_REFITS = 8
 """With fewer in one of several groupings, its variance swings so much between refits that they reject too rarely."""
 ENOUGH_TO_RECONSTRUCT = 100
 """The fewest at which the bootstrap of T² was seen to hold its level. At 30 it rejected from 1% to 9%."""
+SHORT_BINARY = 4
+"""Binary clusters with no more rows have so few patterns that White's test without refits rejected only 1.3%."""
 CLUSTERS_A_PARAMETER = 22
 """The fewest in a made-up data set. An estimate moves towards an outlying cluster, which thins the tails in small
 samples, and this floor mimics that."""

@@ -15,11 +15,11 @@ from scipy import special
 
 import pmcheck
 from benchmarks.evidence import pages
+from benchmarks.evidence.every_law import LawProfile
 from benchmarks.evidence.verdicts import faults
 from pmcheck.changes.change import _names
 from pmcheck.comparison.comparing import named_families
 from pmcheck.conclusions.averages import Regression
-from pmcheck.conclusions.every_law import LawProfile
 from pmcheck.studies.trials import refitted
 from pmcheck.verdict.answers.answering import FAMILIES, allowed_models, spanned
 from pmcheck.verdict.answers.intervals import Questions
@@ -28,10 +28,10 @@ from pmcheck.verdict.wider import Widener
 
 CLUSTERS = 60
 FAULTS = {
-    "shape": ("age", 1.6, 3.0), "heteroscedastic": ("age", 0.4, 0.8), "endogeneity": ("dose", 0.6, 1.2),
-    "slope": ("week", 0.38, 0.7), "serial": ("week", 0.22, 0.5), "dispersion": ("dose", 0.14, 0.3),
-    "error_variance": ("dose", 0.16, 0.35), "outlier": ("age", 4.5, 9.0), "curve": ("dose", 0.11, 0.25),
-    "interaction": ("week", 0.19, 0.4),
+    "shape": ("age", 1.3, 3.0), "heteroscedastic": ("age", 0.44, 0.8), "endogeneity": ("dose", 0.48, 1.2),
+    "slope": ("week", 0.31, 0.7), "serial": ("week", 0.175, 0.5), "dispersion": ("dose", 0.105, 0.3),
+    "error_variance": ("dose", 0.135, 0.35), "outlier": ("age", 5.0, 9.0), "curve": ("dose", 0.135, 0.25),
+    "interaction": ("week", 0.22, 0.4),
 }  # fmt: skip
 """The covariate whose average effect is followed, a strength that is found about half of the time, and a plain one."""
 LAWS = {

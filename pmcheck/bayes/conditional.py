@@ -206,6 +206,6 @@ class GivenFields:
         u = self._flat(scores)
         own = new = np.broadcast_to(y, (at.count, len(y)))
         if self.has_rows:
-            drawn = at.drawn([v.law for v in self._observed], rng)
+            drawn = at.drawn([v.drawn_from for v in self._observed], rng)
             new = np.column_stack([each.reshape(at.count, -1) for each in drawn]).astype(float)
         return Completed(u, channels, own), Completed(rng.standard_normal(u.shape), channels, new)

@@ -12,6 +12,7 @@ from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import require_whole
+from pmcheck.hierarchy.rows import mean_shifts
 from pmcheck.integration.likelihood import MarginalLikelihood
 
 
@@ -86,4 +87,8 @@ def to_arviz(fit: Fitted, draws: int, chains: int, seed: int) -> Any:
     likelihood = fit.likelihood.afresh()
     with np.errstate(all="ignore"):
         latents = np.array([draw_all_latents(likelihood, at, rng) for at in progress.ticking(theta)])
+    for at, z in zip(theta, latents, strict=True):
+        for own, shift in mean_shifts(fit.hierarchy, at.copy()):  # the mean of effects that sum to zero
+            at += z[own].mean() * shift
+            z[own] -= z[own].mean()
     return inference_data({"posterior": posterior_dataset(fit, theta, latents, chains), **data_groups(fit)})

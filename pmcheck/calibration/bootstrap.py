@@ -12,7 +12,7 @@ from pmcheck import policy
 from pmcheck.calibration.simulated import Null, Simulated
 from pmcheck.checks.base import Test
 from pmcheck.display import progress
-from pmcheck.errors import DataError, NotApplicable
+from pmcheck.errors import DataError, NotApplicable, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.groupings import groupings
 
@@ -66,7 +66,7 @@ class Replicate:
     def _simulated(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray | None:
         try:
             y = self.fit.integrator.simulate(theta, rng)
-        except (ValueError, np.linalg.LinAlgError):  # an extreme draw can leave a distribution's range
+        except (UnsupportedModelError, np.linalg.LinAlgError):  # an extreme draw can leave a distribution's range
             return None
         return y if np.isfinite(y).all() else None
 

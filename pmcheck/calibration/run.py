@@ -159,7 +159,7 @@ def calibrate(
                 )
                 continue
             log_p = float(np.log(test.large_sample(fit, values[0])))
-            if reference and (fit.marginal.accurate or isinstance(reference, Simulated)):
+            if reference and (fit.marginal.accurate or isinstance(reference, Simulated)) and not test.needs_refits:
                 log_p = reference.log_p(values[0] if test.measure is None else reference.statistic(test, fit.posterior))
             outcomes[name] = Outcome(test, reference, float(values[0]), log_p, np.empty((0, len(values))))
     p_value = without = without_refits(outcomes, chosen)

@@ -18,17 +18,33 @@ from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.mean import Predictor
+from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
+from pmcheck.kernels.derivative import gradient
+from pmcheck.kernels.expr import total
 
 
 def _require_scale(fit: Fitted) -> None:
     likelihood = fit.hierarchy.likelihood
+    if likelihood.cutpoints and len(likelihood.predictors) == 1 and fit.hierarchy.n_latent_channels == 1:
+        return
     if likelihood.kind in ("Bernoulli", "Binomial", "Poisson", "Categorical"):
         raise Irrelevant("the likelihood has no scale")
     if not likelihood.scale:
         raise NotApplicable("no one positive parameter sets the scale of the rows")
     if set(likelihood.scale) <= set(fit.estimate.boundary):
         raise NotApplicable(f"`{likelihood.scale_name}` is estimated on the edge of its range")
+
+
+class _Discrimination:
+    """Ordered categories have the scale of a latent error, which divides the predictor and the cut points alike."""
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        slopes = gradient(hierarchy.tail, hierarchy.channels)
+        self.score = -total(u * slope for u, slope in zip(hierarchy.channels, slopes, strict=True))
+
+    def together(self, posterior: Posterior) -> np.ndarray:
+        return posterior.row_values([self.score])[:, 0]
 
 
 class _Scales(Directed):
@@ -42,9 +58,11 @@ class _Scales(Directed):
     def __init__(self, fit: Fitted, covariates: list[Covariate]) -> None:
         hierarchy = fit.hierarchy
         self.covariates = {covariate.name: covariate for covariate in covariates}
-        self.scores = RowScores(fit, hierarchy.likelihood.scale)
+        is_ordinal = bool(hierarchy.likelihood.cutpoints)
+        self.scores = _Discrimination(hierarchy) if is_ordinal else RowScores(fit, hierarchy.likelihood.scale)
         self.x = centred(hierarchy, np.hstack([np.empty((len(hierarchy.design), 0)), *(c.columns for c in covariates)]))
         is_linear = hierarchy.n_latent_channels == 1 and not hierarchy.predictor and hierarchy.speaks_for_rows
+        is_linear &= not is_ordinal
         self.predictor = Predictor(hierarchy, fit.theta) if is_linear else None
         *by_covariate, by_cluster, by_mean = consecutive([*(c.width for c in covariates), 1, 1])
         self.groups = [Group(at, c.name, detail=_ByCovariate) for at, c in zip(by_covariate, covariates, strict=True)]
@@ -68,7 +86,7 @@ class _VaryingScale(Rival):
 
     @property
     def scale(self) -> str:
-        return str(self.hierarchy.likelihood.scale_name)
+        return self.hierarchy.likelihood.scale_name or "scale"
 
     def _squares(self, posterior: Posterior) -> np.ndarray:
         return symptoms.residuals(posterior)[self.hierarchy.observed] ** 2
@@ -164,6 +182,8 @@ class _ByCluster(_VaryingScale):
         )
 
     def advise(self, size: Size) -> str:
+        if self.hierarchy.likelihood.cutpoints:
+            return "Divide the cut points and the predictor by a scale for each cluster, from a lognormal law."
         return f"Give each cluster its own `{self.scale}`, from a lognormal law."
 
     def symptom(self) -> Symptom:
@@ -199,7 +219,9 @@ class ErrorVariance(Cause):
         covariates = hierarchy.labels.in_tail | hierarchy.labels.covariates
         if (weights := hierarchy.labels.formula and hierarchy.labels.formula.log_precisions) and np.ptp(weights[1]) > 0:
             covariates = {weights[0]: Covariate.from_table(hierarchy, *weights)} | covariates
-        tried, untried = candidates(hierarchy, covariates.values() if hierarchy.speaks_for_rows else ())
+        # A covariate that scales the cut points is a fault of the thresholds.
+        by_covariate = hierarchy.speaks_for_rows and not hierarchy.likelihood.cutpoints
+        tried, untried = candidates(hierarchy, covariates.values() if by_covariate else ())
         return _Scales(fit, tried).anchored(fit, untried)
 
     def rivals(self, fit: Fitted, lead: Lead) -> list[Rival]:

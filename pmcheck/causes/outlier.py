@@ -64,7 +64,8 @@ class _Largest(Test):
             Group([k], None, posterior.effect_names[p], p, detail=_Clusters) for k, p in enumerate(self.places)
         ]
         has_residuals = not is_binary(fit) and next(posterior.pieces()).nodes.first is not None
-        self.has_rows = has_residuals and fit.hierarchy.speaks_for_rows
+        are_clusters = self.places and fit.hierarchy.observed.sum() == fit.n_clusters  # as studies are
+        self.has_rows = has_residuals and fit.hierarchy.speaks_for_rows and not are_clusters
         self.groups += [Group([len(self.places)], detail=_Rows)] * self.has_rows
         if not self.groups:
             raise NotApplicable("neither the clusters nor the rows can stand out here")
@@ -178,7 +179,9 @@ class _Rows(_Shifts):
         assert hierarchy.labels.rows is not None
         self.positions = hierarchy.source_row[rows].tolist()
         self.rows = hierarchy.labels.rows[self.positions].tolist()
-        self._choose(self.rows, (np.arange(len(distances))[:, None] == rows) * 1.0, distances)
+        if hierarchy.observed.sum() == hierarchy.n_clusters:
+            self.noun, self.clusters = "cluster", [hierarchy.clusters.labels[k] for k in self.named]
+        self._choose(self.clusters or self.rows, (np.arange(len(distances))[:, None] == rows) * 1.0, distances)
 
     def changes(self) -> tuple[Change, ...]:
         return (ShiftRows(tuple(map(str, self.rows)), tuple(self.positions), self.unit),)

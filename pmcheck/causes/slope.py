@@ -13,6 +13,7 @@ from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.omitted import NewIntercepts, OmittedGrouping
 from pmcheck.causes.scores import Directed, candidates, centred, consecutive
+from pmcheck.causes.tastes import OwnTastes, Tastes
 from pmcheck.causes.terms import mean_span
 from pmcheck.changes.change import Change, regressors
 from pmcheck.changes.effects import AddGrouping, AddSlope
@@ -176,6 +177,8 @@ class Slope(Cause):
         hierarchy = fit.hierarchy
         if not hierarchy.own_slots:
             return NewIntercepts().anchored(fit)
+        if hierarchy.likelihood.is_nominal:
+            return Tastes(fit).anchored(fit)
         random = hierarchy.design[:, np.isin(hierarchy.slot, hierarchy.own_slots) & (hierarchy.channel == 0)]
         span = Span(np.column_stack([np.ones(len(random)), random]), hierarchy.observed)
         within = [covariate for covariate in hierarchy.labels.covariates.values() if covariate.within]
@@ -187,8 +190,12 @@ class Slope(Cause):
         return _Slopes(fit, tried).anchored(fit, untried)
 
     def rivals(self, fit: Fitted, lead: Lead) -> list[Rival]:
-        if isinstance(lead.test, NewIntercepts):
-            return [OmittedGrouping(fit, lead)] if lead.step[0] > 0 else []
+        if isinstance(lead.test, NewIntercepts | Tastes):
+            return (
+                [(OwnTastes if isinstance(lead.test, Tastes) else OmittedGrouping)(fit, lead)]
+                if lead.step[0] > 0
+                else []
+            )
         pooled = _is_pooled(fit.hierarchy.labels.covariates[str(lead.group.covariate)])
         return [(_CellEffects if pooled else _RandomSlope)(fit, lead)]
 

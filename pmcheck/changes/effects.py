@@ -61,6 +61,27 @@ class AddGrouping(Change):
 
 
 @dataclass(frozen=True)
+class AddTastes(Change):
+    """A normal intercept for each cluster and each unordered category, all with one variance."""
+
+    kind = "tastes"
+    grouping: str
+    n_categories: int
+
+    def edit(self, model: Editor) -> None:
+        if model.hierarchy.likelihood.kind != "Categorical":
+            raise NotApplicable("the response is not categorical")
+        grouping, name = model.grouping(self.grouping), f"{self.grouping}_category"
+        dims = (
+            model.dim(f"{self.grouping}_cluster", grouping.levels.levels),
+            model.dim("category", list(map(str, range(self.n_categories)))),
+        )
+        tastes = pm.HalfNormal(model.name(f"sd_{name}"), 1) * model.effect(f"z_{name}", dims=dims)
+        odds = model.arguments[0] * pt.exp(tastes[grouping.index])
+        model.replace_law(pm.Categorical.dist(p=odds / odds.sum(axis=-1, keepdims=True)))
+
+
+@dataclass(frozen=True)
 class AddSlope(Change):
     """Each new slope is a regression on the effects before it, plus one of its own, which allows any covariance."""
 

@@ -49,7 +49,7 @@ class Censor(Change):
         model.replace_likelihood(pm.Censored.dist(model.law, self.lower, self.upper))
 
     def reword(self, formula: FormulaText) -> FormulaText | None:
-        if formula.family is None or formula.family.name not in CAN_BE_CENSORED:
+        if formula.family is None or formula.family.name not in CAN_BE_CENSORED or "|" in formula.response:
             return None
         return formula.with_response(_censored(formula.response, self.lower, self.upper))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,21 +57,27 @@ class ScaleByCluster(Change):
     grouping: str
 
     def edit(self, model: Editor) -> None:
-        name = f"log_{model.hierarchy.likelihood.scale_name}_{self.grouping}"
+        name = f"log_{model.hierarchy.likelihood.scale_name or 'scale'}_{self.grouping}"
         sd = pm.HalfNormal(model.name(f"sd_{name}"), 0.5)
-        model.scale_errors(pt.exp(sd * model.cluster_effect(f"z_{name}", model.grouping(self.grouping))))
+        factor = pt.exp(sd * model.cluster_effect(f"z_{name}", model.grouping(self.grouping)))
+        if model.hierarchy.likelihood.cutpoints:
+            move_cutpoints(model, 0, factor)
+        else:
+            model.scale_errors(factor)
 
     def reword(self, formula: FormulaText) -> FormulaText | None:
         columns = formula.grouping(self.grouping)
-        return formula.with_dispersion(f"(1 | {':'.join(columns)})") if columns else None
+        is_ordinal = formula.family and formula.family.likelihood.has_cutpoints
+        return formula.with_dispersion(f"(1 | {':'.join(columns)})") if columns and not is_ordinal else None
 
 
-def move_cutpoints(model: Editor, moves: Any) -> None:
-    """`moves` is (rows, cut points)."""
+def move_cutpoints(model: Editor, moves: Any, scale: Any = None) -> None:
+    """`moves` is (rows, cut points), and `scale` that of each row's latent error."""
     link = cumulative_link(*model.ordinal_start())
     if link is None:
         raise NotApplicable("the categories' probabilities are not those of a known cumulative link")
-    model.replace_law(pm.Categorical.dist(p=ordinal_law(model.cutpoints + moves, model.predictor, link)))
+    scaled = link if scale is None else dataclasses.replace(link, mean=lambda x: link.mean(x / scale[..., None]))
+    model.replace_law(pm.Categorical.dist(p=ordinal_law(model.cutpoints + moves, model.predictor, scaled)))
 
 
 @dataclass(frozen=True)

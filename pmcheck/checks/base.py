@@ -66,6 +66,8 @@ class Test:
     reads_posterior = False
     refits_mislead: str | None = None
     """Why its bootstrap p-value would be wrong here, so that it is left out of the refits."""
+    needs_refits = False
+    """Whether its large-sample p-value would be wrong here."""
     uncertain = False
     """Draw each replicate's parameters from their normal approximation, and not at the estimate."""
 

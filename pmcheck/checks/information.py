@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from pmcheck import policy
 from pmcheck.checks.base import Check, Test, require_clusters
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.estimation.fitted import Fitted
@@ -153,6 +154,7 @@ class _White(Test):
     def __init__(self, fit: Fitted) -> None:
         self.root = _inverse_root(fit.marginal.information)
         self.triangle = np.tril_indices(fit.n_params)
+        self.needs_refits = fit.data.longest <= policy.SHORT_BINARY and len(np.unique(fit.responses)) <= 2
 
     def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         return (self.root @ discrepancies(posterior) @ self.root.T)[:, *self.triangle]

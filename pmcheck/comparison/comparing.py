@@ -241,7 +241,7 @@ class _Ratios:
         ratios = [math.nan] * len(self.searches)
         try:
             refit = self.normal.refit_flat(self.normal.integrator.simulate(self.normal.theta, rng))
-        except (ValueError, np.linalg.LinAlgError):  # an extreme draw can leave a distribution's range
+        except (UnsupportedModelError, ValueError):  # an extreme draw can leave a distribution's range
             return ratios
         if refit.converged:
             null = with_enough_nodes(refit.estimate)

@@ -143,7 +143,7 @@ def linearised(fit: Fitted, at: Function, extreme: float) -> tuple[np.ndarray, n
 def averaged(fit: Fitted, at: Function, extreme: float) -> tuple[np.ndarray, np.ndarray]:
     """The same with their covariance, by the delta method."""
     means, slopes = linearised(fit, at, extreme)
-    return means, slopes @ fit.covariance @ slopes.T
+    return means, slopes @ (fit.covariance - fit.constrained) @ slopes.T
 
 
 def projected_means(fit: Fitted, projector: np.ndarray, extreme: float) -> tuple[np.ndarray, np.ndarray]:
@@ -176,10 +176,10 @@ def own_columns(fit: Fitted, names: list[str]) -> dict[str, np.ndarray]:
 def has_average(fit: Fitted) -> bool:
     """Whether the mean of each row is known, and means something. That of unordered categories' codes does not."""
     hierarchy = fit.hierarchy
-    is_ordered = hierarchy.likelihood.cutpoints or any("cut" in block.name for block in hierarchy.parameters.blocks)
-    is_nominal = hierarchy.likelihood.kind == "Categorical" and not is_ordered
+    likelihood = hierarchy.likelihood
+    is_unknown = likelihood.kind == "Categorical" and not likelihood.n_categories
     has_rows = hierarchy.observed.sum() == len(fit.responses)
-    return bool(hierarchy.simulator.means and has_rows and not (is_nominal and fit.responses.max() > 1))
+    return bool(hierarchy.simulator.means and has_rows and not (likelihood.is_nominal or is_unknown))
 
 
 def exposure(fit: Fitted) -> np.ndarray | None:

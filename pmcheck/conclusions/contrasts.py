@@ -143,11 +143,12 @@ def weighted_sum(fit: Fitted, weights: Weights) -> tuple[float, float]:
     found = fit.estimate
     vector = np.array([weights.get(name, 0.0) for name in parameters.reported])
     variables = thetas(fit.n_params)
-    lost = {variables[j] for j in (*found.infinite, *found.collinear) if fit.estimator != "map"}
+    unknown = *found.infinite, *found.collinear, *fit.hierarchy.idle_parameters
+    lost = {variables[j] for j in unknown if fit.estimator != "map"}
     if any(weight and parameters.reported[name].variables & lost for name, weight in weights.items()):
         return math.nan, math.nan
     values, jacobian, _ = parameters.to_reported.derivatives(fit.theta)
     used = vector != 0
     slope = vector[used] @ jacobian[used]
-    variance = slope @ fit.covariance @ slope
+    variance = slope @ (fit.covariance - fit.constrained) @ slope
     return float(vector[used] @ values[used]), math.sqrt(variance) if variance > 0 else math.nan

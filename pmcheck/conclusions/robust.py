@@ -31,7 +31,8 @@ class Errors(NamedTuple):
 
 
 def has_independent_clusters(fit: Fitted) -> bool:
-    return fit.hierarchy.clusters.structure != "crossed" and fit.n_clusters > 2
+    is_tied = any(effect.sums_to_zero for effect in fit.hierarchy.effects)
+    return fit.hierarchy.clusters.structure != "crossed" and fit.n_clusters > 2 and not is_tied
 
 
 def _leverages(fit: Fitted, block: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -78,7 +79,9 @@ def sandwich_errors(fit: Fitted, jacobian: np.ndarray) -> Errors:
     """Of the quantities with this Jacobian in θ. Without independent clusters they are the model's own."""
     if has_independent_clusters(fit):
         return _sandwich(fit, jacobian)[0]
-    return Errors(np.sqrt(np.vecdot(jacobian @ fit.covariance, jacobian)), np.full(len(jacobian), np.inf))
+    return Errors(
+        np.sqrt(np.vecdot(jacobian @ (fit.covariance - fit.constrained), jacobian)), np.full(len(jacobian), np.inf)
+    )
 
 
 def jackknife(fit: Fitted, thetas: np.ndarray, draws: np.ndarray) -> np.ndarray:

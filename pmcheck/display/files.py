@@ -28,6 +28,8 @@ def check_writable(path: PathLike) -> Path:
         raise DataError(f"Cannot write {target}: it is a folder.")
     if not target.parent.is_dir():
         raise DataError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+    if not os.access(target if target.exists() and not target.is_file() else target.resolve().parent, os.W_OK):
+        raise DataError(f"Cannot write {target}: there is no permission to write there.")
     return target
 
 

@@ -17,6 +17,7 @@ from pmcheck.estimation.objective import Objective
 from pmcheck.estimation.steered import is_plain
 from pmcheck.graph.read.verify import own_density
 from pmcheck.hierarchy.mean import loadings
+from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.integration.likelihood import MarginalLikelihood
 from pmcheck.integration.marginal import MarginalPosterior
@@ -93,7 +94,10 @@ def diagnosed(objective: Objective, optimum: Optimum) -> Estimate:
     optimum = dataclasses.replace(optimum, hessian=hessian)
     if hessian is None:
         return Estimate(objective, optimum, theta)
-    if optimum.regular and (np.abs(hessian.diagonal()[bounded]) > policy.EDGE_CURVATURE).all():  # noqa: SIM102
+    unread = objective.likelihood.hierarchy.idle_parameters if objective.estimator != "map" else []
+    bounded = bounded & ~np.isin(np.arange(len(theta)), unread)
+    variances = np.maximum(np.abs(scaled_inverse(hessian).diagonal()), 1 / np.abs(hessian.diagonal()).clip(1e-300))
+    if optimum.regular and (variances[bounded] < 1 / policy.EDGE_CURVATURE).all():  # noqa: SIM102
         # Under separation Newton's steps stay long while the gain vanishes. At a maximum they vanish with it.
         if (np.abs(scaled_inverse(hessian) @ gradient) < 20 * objective.likelihood.steps(theta)).all():
             return Estimate(objective, optimum, theta)
@@ -107,7 +111,7 @@ def diagnosed(objective: Objective, optimum: Optimum) -> Estimate:
             if inside is not None:
                 restart[j] = inside[j]
                 break
-    rest = np.setdiff1d(np.arange(len(theta)), edge)
+    rest = np.setdiff1d(np.arange(len(theta)), [*edge, *unread])
     scale = np.sqrt(np.maximum(np.abs(hessian.diagonal()[rest]), 1e-300))
     values, vectors = np.linalg.eigh(-hessian[np.ix_(rest, rest)] / scale / scale[:, None])
     collinear = set()
@@ -117,6 +121,7 @@ def diagnosed(objective: Objective, optimum: Optimum) -> Estimate:
         move = np.zeros(len(theta))
         move[rest] = vector / scale
         singular = value < (SINGULAR if objective.likelihood.cheap_hessian else SINGULAR_BY_DIFFERENCES)
+        singular |= (move[bounded] ** 2 * policy.EDGE_CURVATURE > value).any()
         length = 0.5 if singular else 2 / math.sqrt(value)
         drops = sorted(optimum.value - objective.value(theta + sign * length * move) for sign in (1, -1))
         if singular or drops[1] < NO_FALL:
@@ -163,6 +168,15 @@ def short_of_the_edge(found: Estimate) -> Estimate:
     return dataclasses.replace(found, optimum=dataclasses.replace(found.optimum, theta=theta, value=value))
 
 
+def require_open_link(hierarchy: Hierarchy, theta: np.ndarray) -> None:
+    """An identity, inverse or log link can carry a mean out of its range, where the density ends in a wall."""
+    if not hierarchy.general and hierarchy.observed.all():
+        own = theta[: len(hierarchy.parameters)]
+        centre, *far = (own_density(hierarchy, own, np.full(hierarchy.n_latents, z)) for z in (0.0, -WIDE, WIDE))
+        if (np.isfinite(centre) & ~np.isfinite(far).all(axis=0)).any():
+            raise UnsupportedModelError(hierarchy.outside_range)
+
+
 def require_smooth(objective: Objective, theta: np.ndarray) -> None:
     """Posterior moments give the Hessian only if the density has two derivatives.
 
@@ -182,6 +196,7 @@ def require_smooth(objective: Objective, theta: np.ndarray) -> None:
     differenced = sides - 2 * objective.value(theta)
     claimed = hessian.diagonal() * steps**2
     if (np.isfinite(sides) & (np.abs(differenced - claimed) > KINK * np.abs(claimed) + 1e-3)).any():
+        require_open_link(hierarchy, theta)
         raise NotSmooth(
             f"The density of {hierarchy.observed_names} or of its effects has a "
             f"{'jump' if hierarchy.kinked else 'kink or a jump'}, so scores and Hessians would be wrong. "

@@ -22,6 +22,7 @@ from pmcheck.estimation.starts import best_of_starts
 from pmcheck.hierarchy.groupings import groupings
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import Parameters, thetas
+from pmcheck.hierarchy.rows import mean_shifts
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.likelihood import MarginalLikelihood
 from pmcheck.integration.marginal import MarginalPosterior
@@ -31,6 +32,8 @@ from pmcheck.kernels.native import SmoothMap
 from pmcheck.kernels.symmetric import scaled_inverse
 
 RandomSeed = int | np.random.Generator | np.random.SeedSequence | None
+ABSURD = 1e3
+"""An interval that is this many times as wide as the plain one gives way to that."""
 ESTIMATORS = {"ml": "maximum likelihood", "map": "marginal posterior mode", "reml": "REML"}
 
 
@@ -169,15 +172,19 @@ class Fitted:
         return self.estimate.optimum.value - self.estimate.objective.log_prior(self.theta)
 
     @property
+    def _n_estimated(self) -> int:
+        return self.n_params - len(self.hierarchy.idle_parameters)
+
+    @property
     def aic(self) -> float:
-        return -2 * self.loglik + 2 * self.n_params
+        return -2 * self.loglik + 2 * self._n_estimated
 
     @property
     def bic(self) -> float:
         """With the number of clusters as the sample size, or of rows where effects are crossed."""
         hierarchy = self.hierarchy
         sample_size = hierarchy.observed.sum() if hierarchy.clusters.structure == "crossed" else hierarchy.n_clusters
-        return -2 * self.loglik + self.n_params * math.log(sample_size)
+        return -2 * self.loglik + self._n_estimated * math.log(sample_size)
 
     @property
     def params(self) -> pd.Series:
@@ -205,6 +212,15 @@ class Fitted:
         covariance = np.zeros((size, size))
         covariance[inside] = scaled_inverse(-hessian[inside])
         return covariance
+
+    @functools.cached_property
+    def constrained(self) -> np.ndarray:
+        """Internal: what `covariance` loses where effects sum to zero. They are integrated as if they did not, so that
+        the coefficient which takes up their mean has that mean's variance too."""
+        total = np.zeros((self.n_params,) * 2)
+        for latents, shift in mean_shifts(self.likelihood.hierarchy, self.theta):
+            total += np.outer(shift, shift) / len(latents)
+        return total
 
     @functools.cached_property
     def sandwich(self) -> np.ndarray:
@@ -251,23 +267,28 @@ class Fitted:
         names = parameters.canonical if variances else parameters.reported
         view: SmoothMap = parameters.to_canonical if variances else parameters.to_reported
         values, jacobian, _ = view.derivatives(theta)
+        covariance = self.covariance - self.constrained
         with np.errstate(invalid="ignore"):
-            se = np.sqrt(((jacobian @ self.covariance) * jacobian).sum(axis=1))
-            robust = np.sqrt(((jacobian @ self.sandwich) * jacobian).sum(axis=1))
+            se = np.sqrt(((jacobian @ covariance) * jacobian).sum(axis=1))
+            robust = np.sqrt(((jacobian @ (self.sandwich - self.constrained)) * jacobian).sum(axis=1))
         variables = thetas(len(theta))
         lost = {variables[j] for j in (*self.estimate.infinite, *self.estimate.collinear) if self.estimator != "map"}
         edge = {variables[j] for j in self.estimate.boundary}
         unknown = np.array([bool(node.variables & lost) or node.variables <= edge for node in names.values()], bool)
         is_correlation = np.array([len(node.variables) > 1 and "corr[" in name for name, node in names.items()], bool)
         unknown |= is_correlation & (np.abs(values) > policy.UNIT_CORRELATION) & bool(edge)
-        se[unknown] = robust[unknown] = np.nan
+        idle = {variables[j] for j in self.hierarchy.idle_parameters if self.estimator != "map"}
+        values = np.where([node.variables <= idle for node in names.values()], np.nan, values)
+        se[unknown | np.isnan(values)] = robust[unknown | np.isnan(values)] = np.nan
         ends = np.array([values - z * se, values + z * se])
         for row in np.flatnonzero(se > 0):  # moving θ, not the quantity itself, keeps the interval inside its range
-            move = z * self.covariance @ jacobian[row] / se[row]
+            move = z * covariance @ jacobian[row] / se[row]
             curved = np.sort([view(theta - move)[row], view(theta + move)[row]])
             monotone = len(view.outputs[row].variables) == 1
             at_most_twice_as_wide = np.ptp(curved) < 4 * z * se[row]
-            if monotone or (curved[0] < values[row] < curved[1] and at_most_twice_as_wide):
+            if np.ptp(curved) > ABSURD * z * se[row] and values[row] > 0:  # the logarithm of a scale near zero
+                ends[0, row] = max(ends[0, row], 0)
+            elif monotone or (curved[0] < values[row] < curved[1] and at_most_twice_as_wide):
                 ends[:, row] = curved
             elif is_correlation[row]:  # by Fisher's transformation
                 ends[:, row] = np.tanh(np.arctanh(values[row]) + np.array([-z, z]) * se[row] / (1 - values[row] ** 2))
@@ -379,6 +400,9 @@ class Fitted:
         )
         result = f"log-likelihood {self.loglik:.3f}" if self.converged else "DID NOT CONVERGE"
         lines = [self.describe_effects(), f"Fit: {ESTIMATORS[self.estimator]} {how}; {result}."]
+        lines += [
+            f"The success, counted as 1, is `{label}`." for label in filter(None, [self.hierarchy.labels.success])
+        ]
         return lines + ([f"Route: general, because {general.reason}."] if (general := self.hierarchy.general) else [])
 
     def __repr__(self) -> str:

@@ -145,6 +145,8 @@ def _listed(found: Estimate, positions: Sequence[int]) -> str:
 
 
 def _about_data(hierarchy: Hierarchy) -> Iterator[Note]:
+    if idle := ", ".join(f"`{hierarchy.parameters.names[j]}`" for j in hierarchy.idle_parameters[:MAX_LISTED]):
+        yield errors.IdentifiabilityWarning, f"The likelihood does not depend on {idle}; only priors can settle that."
     for effect in hierarchy.group_effects:
         latents = hierarchy.clusters.index[:, effect.slots][hierarchy.observed]
         rows = np.bincount(effect.level[latents.max(axis=1, initial=-1)[(latents >= 0).any(axis=1)] - effect.offset])
@@ -154,7 +156,11 @@ def _about_data(hierarchy: Hierarchy) -> Iterator[Note]:
                 errors.DataWarning,
                 f"`{effect.name}` has only {len(rows)} clusters, too few to say much about its law.",
             )
-        elif hierarchy.clusters.structure == "clustered" and (rows == 1).mean() > 0.5:
+        elif (
+            hierarchy.clusters.structure == "clustered"
+            and (rows == 1).mean() > 0.5
+            and not hierarchy.labels.known_errors
+        ):
             yield (
                 errors.DataWarning,
                 f"{(rows == 1).sum()} of the {len(rows)} clusters of `{effect.name}` have a single row, where an "

@@ -26,6 +26,7 @@ from pytensor.graph.traversal import ancestors
 from pmcheck.compat import default_transform, support_point
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.evaluate.program import Program
+from pmcheck.inputs.censoring import with_all_bounds
 from pmcheck.inputs.formulas.specification import specification_of
 
 Arguments = ParamSpec("Arguments")
@@ -112,6 +113,12 @@ class Random:
     """By its law, or because the model subtracts its mean."""
     joins: Random | None = None
     """For a scalar, the array of effects of which it is one more element."""
+    completed: Variable | None = None
+    """A censored law with a bound for every row, from which new responses are drawn."""
+
+    @property
+    def drawn_from(self) -> Variable:
+        return self.law if self.completed is None else self.completed
 
     @property
     def is_normal(self) -> bool:
@@ -130,7 +137,7 @@ class Random:
     def log_density(self) -> Variable:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return pm.logp(self.law, self.value, warn_rvs=False)
+            return pm.logp(self.drawn_from, self.value, warn_rvs=False)
 
 
 def element_labels(name: str, labels: Sequence[Sequence[str]]) -> list[str]:
@@ -175,6 +182,9 @@ class Variables:
                 (self.free if rv in model.free_RVs else self.observed).append(self._random(rv, value, law))
             except (KeyError, NotImplementedError, TypeError, AssertionError) as error:
                 raise UnsupportedModelError(f"`{rv.name}` has a distribution that pmcheck cannot read.") from error
+        for v in (v for v in self.observed if v.kind == "Censored" and "float" in v.value.dtype):
+            if not self.parents(bounds := v.law.owner.inputs[1:3]):
+                v.completed = with_all_bounds(v.law, v.start, *map(self.evaluate, bounds))
         self.potentials = {v.name: plain(next(copies)) for v in model.potentials}
         self.deterministics = {v.name: plain(next(copies)) for v in model.deterministics}
 

@@ -29,7 +29,9 @@ def fixed_effects(hierarchy: Hierarchy) -> list[str]:
         (in_mean if moves_mean else elsewhere).update(hierarchy.coefficients[term].variables)
     unbounded = {variable for variable, bounded in zip(variables, parameters.bounded, strict=True) if not bounded}
     cutpoints = {variables[j] for j in hierarchy.likelihood.cutpoints}
-    wanted = ((in_mean - elsewhere) | unbounded | cutpoints) - scales
+    wanted = (
+        ((in_mean - elsewhere) | unbounded | cutpoints) - scales - {variables[j] for j in hierarchy.idle_parameters}
+    )
     return [name for name, node in parameters.reported.items() if node.variables <= wanted]
 
 

@@ -130,6 +130,9 @@ class Likelihood:
     """Those of all that sets the scale of normal or t errors and has no part in their mean."""
     cutpoints_name: str | None = None
     cutpoints: tuple[int, ...] = ()
+    n_categories: int = 0
+    is_nominal: bool = False
+    """Whether there are three or more categories, without an order."""
     bounds: tuple[float, float] | None = None
     """The floor and the ceiling of a censored law, if all rows have the same."""
     trials: np.ndarray | None = field(default=None, compare=False)
@@ -199,6 +202,10 @@ class Labels:
     """The user's index, in the user's order."""
     grades: tuple[float, float] = CODES
     """The user's value for the first of ordered categories, and the step to the next."""
+    success: str | None = None
+    """The label that a binary response counts as 1."""
+    known_errors: Covariate | None = None
+    """The responses' standard errors, where they are given as data, as in a meta-analysis."""
     checksum: int = 0
     """Of the model's `pm.Data` when it was read."""
     held: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -281,6 +288,16 @@ class Hierarchy:
         return ", ".join(f"`{observed.name}`" for observed in self.simulator.observed) or "the potential"
 
     @property
+    def outside_range(self) -> str:
+        """A refusal."""
+        family = self.labels.formula and self.labels.formula.family
+        return (
+            f"Under {f'the {family.link_name}' if family else 'its'} link, likely values of the effects carry the mean "
+            f"of {self.observed_names} outside its range. Use a link that cannot, such as the log for amounts and "
+            "counts or the logit for chances."
+        )
+
+    @property
     def effect_names(self) -> list[str]:
         """The user's variables that are integrated out."""
         return [name for effect in self.effects for name, _, _ in effect.variables]
@@ -355,6 +372,12 @@ class Hierarchy:
             for j, v in enumerate(thetas(len(self.parameters)))
             if v not in elsewhere and any(v in c.variables for c in mean) and _is_linear(mean, v)
         ]
+
+    @functools.cached_property
+    def idle_parameters(self) -> list[int]:
+        """The θ that the likelihood does not read: an element that is overwritten, or a part of a prior alone."""
+        read = {v for node in (*self.coefficients, *getattr(self.correlation, "values", ())) for v in node.variables}
+        return [j for j, v in enumerate(thetas(len(self.parameters))) if v not in read and not self.general]
 
     @property
     def grouping(self) -> str:

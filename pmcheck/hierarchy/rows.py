@@ -13,6 +13,7 @@ from scipy import special
 
 from pmcheck.errors import DataError, NotApplicable
 from pmcheck.hierarchy.covariates import covariate_named
+from pmcheck.hierarchy.mean import loadings
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.kernels.derivative import derivative, has_branches, is_quadratic, with_derivatives
 from pmcheck.kernels.expr import ONE, Node, substitute, var
@@ -80,6 +81,17 @@ def channel_slopes(hierarchy: Hierarchy, theta: np.ndarray) -> np.ndarray:
         ],
         axis=1,
     )
+
+
+def mean_shifts(hierarchy: Hierarchy, theta: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each set of latents that sum to zero: those, and the move in θ that equals adding 1 to them all."""
+    for slot in (slot for effect in hierarchy.effects if effect.sums_to_zero for slot in effect.slots):
+        channel = hierarchy.channel[hierarchy.slot == slot][0]
+        slopes = channel_slopes(hierarchy, theta)[:, channel]
+        sizes = np.linalg.norm(slopes, axis=0).clip(1e-300)
+        shift = np.linalg.lstsq(slopes / sizes, loadings(hierarchy, theta, channel)[:, slot])[0] / sizes
+        latents = np.unique(hierarchy.clusters.index[:, slot])
+        yield latents[latents >= 0], np.pad(shift, (0, len(theta) - len(shift)))
 
 
 class RowLaw:
@@ -171,6 +183,8 @@ class RowLaw:
 
     def products(self, outputs: Sequence[Node], inputs: np.ndarray) -> np.ndarray:
         """E[f f′] over each row's response, for the expressions f: (rows, outputs, outputs)."""
+        if self.discrete and inputs[self._response].max() > MAX_COUNT / 2:
+            raise NotApplicable(f"it sums over the counts, and the limit for those is {MAX_COUNT // 2:,}")
         mass = np.zeros(inputs.shape[1])
         total = np.zeros((inputs.shape[1], len(outputs), len(outputs)))
         for rows, y, weights in self._rules(inputs):

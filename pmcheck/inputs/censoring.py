@@ -1,4 +1,4 @@
-"""The mean of a response that is recorded at a floor or a ceiling whenever it lies beyond."""
+"""A response that is recorded at a floor or a ceiling whenever it lies beyond: its mean, and its bounds."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -48,3 +49,31 @@ def censored_mean(law: Variable, lower: float, upper: float) -> Variable | None:
     below = _MEANS_BELOW[kind]
     mean = law_mean(law) if upper == math.inf else below(upper, *arguments) + upper * (1 - _cdf(law, upper))
     return mean if lower == -math.inf else mean - below(lower, *arguments) + lower * _cdf(law, lower)
+
+
+def _completed(y: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Draw each uncensored row's bound from the Kaplan–Meier law of the bounds, given that it lies above the row."""
+    is_censored = np.isfinite(upper)
+    if is_censored.all() or not is_censored.any() or (upper != y)[is_censored].any():
+        return upper
+    times, counts = np.unique(y[is_censored], return_counts=True)
+    at_risk = len(y) - np.searchsorted(np.sort(y), times, "right") + counts
+    survival = np.r_[1, np.cumprod(1 - counts / at_risk)]
+    levels = survival[np.searchsorted(times, y, "right")] * np.random.default_rng(0).random(y.shape)
+    drawn = np.r_[times, np.inf][np.searchsorted(-survival[1:], -levels)]
+    return np.where(is_censored, upper, np.where(drawn > y, drawn, np.inf))
+
+
+def with_all_bounds(law: Variable, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Variable:
+    """A censored law that has bounds only where they were reached, with one for every row.
+
+    The likelihood is the same, but new responses are then censored as the data were, provided that censoring is
+    independent of the responses and the covariates (Davison and Hinkley 1997).
+    """
+    given = [np.broadcast_to(bound, y.shape).ravel() * 1.0 for bound in (lower, upper)]
+    whole = [-_completed(-y.ravel(), -given[0]), _completed(y.ravel(), given[1])]
+    inputs = list(law.owner.inputs)
+    for k, (old, new) in enumerate(zip(given, whole, strict=True), 1):
+        if not np.array_equal(old, new) and inputs[k].ndim == y.ndim:
+            inputs[k] = pt.constant(new.reshape(y.shape), dtype=inputs[k].dtype)
+    return law if inputs == law.owner.inputs else law.owner.op(*inputs)

@@ -66,7 +66,7 @@ class _Counts:
     """Exact draws, given that they are not zero."""
 
 
-_COUNTS = {
+COUNTS = {
     "Poisson": _Counts(lambda mean: pm.Poisson.dist(mean), lambda mean: mean, lambda mean: -mean, _positive_poisson),
     "NegBinomial": _Counts(
         lambda n, p: pm.NegativeBinomial.dist(n=n, p=p),
@@ -81,13 +81,13 @@ _COUNTS = {
 
 
 def _truncated_logp(kind: str, y: Any, mean: Any, *arguments: Any) -> Any:
-    counts = _COUNTS[kind]
+    counts = COUNTS[kind]
     positive = pm.logp(counts.law(*arguments), y) - pt.log1mexp(counts.log_chance_of_zero(*arguments))
     return pt.switch(y > 0, positive, -np.inf)
 
 
 def _truncated_random(kind: str, mean: Any, *arguments: Any, rng: np.random.Generator, size: Any) -> Any:
-    return _COUNTS[kind].positive(rng, *(np.broadcast_to(argument, size) for argument in arguments))
+    return COUNTS[kind].positive(rng, *(np.broadcast_to(argument, size) for argument in arguments))
 
 
 def _hurdle_logp(kind: str, y: Any, mean: Any, psi: Any, *arguments: Any) -> Any:
@@ -107,9 +107,9 @@ def kind_and_arguments(law: Variable) -> tuple[str, list[Variable]]:
 def truncated(law: Variable, psi: Any = None) -> Variable:
     """A law of counts without its zero. With `psi`, a hurdle: zero has the probability 1 − psi."""
     kind, arguments = kind_and_arguments(law)
-    if kind not in _COUNTS:
+    if kind not in COUNTS:
         raise NotApplicable(f"pmcheck has no {kind} law without zeros")
-    mean = _COUNTS[kind].mean(*arguments) / -pt.expm1(_COUNTS[kind].log_chance_of_zero(*arguments))
+    mean = COUNTS[kind].mean(*arguments) / -pt.expm1(COUNTS[kind].log_chance_of_zero(*arguments))
     if psi is None:
         name, leading, functions = "Truncated", [mean], (_truncated_logp, _truncated_random)
     else:
@@ -122,9 +122,9 @@ def untruncated(law: Variable) -> tuple[Variable, Variable | None] | None:
     """What was given to `truncated`, if that made this law."""
     name, arguments = kind_and_arguments(law)
     if (kind := name.removeprefix(f"{OWN_PREFIX}Truncated")) != name:
-        return _COUNTS[kind].law(*arguments[1:]), None
+        return COUNTS[kind].law(*arguments[1:]), None
     if (kind := name.removeprefix(f"{OWN_PREFIX}Hurdle")) != name:
-        return _COUNTS[kind].law(*arguments[2:]), arguments[1]
+        return COUNTS[kind].law(*arguments[2:]), arguments[1]
     return None
 
 
@@ -133,4 +133,4 @@ def plain_counts(kind: str, *arguments: Any) -> tuple[Variable, Any]:
     if kind == "BetaBinomial":
         n, alpha, beta = arguments
         return pm.BetaBinomial.dist(n=n, alpha=alpha, beta=beta), n * alpha / (alpha + beta)
-    return _COUNTS[kind].law(*arguments), _COUNTS[kind].mean(*arguments)
+    return COUNTS[kind].law(*arguments), COUNTS[kind].mean(*arguments)

@@ -22,10 +22,7 @@ from pmcheck.inputs.formulas.terms import expand
 
 _SMOOTH = re.compile(r"hsgp\(\s*(\w+)[^()]*\)")
 """Bambi's smooth term, and its first covariate, which the causes try like any other."""
-_UNFAITHFUL = {
-    "is_weighted": "Bambi's weighted() draws new responses without the weights",
-    "is_censored": "Bambi's censored() takes its bounds from the observed responses, not from how they were censored",
-}
+_WEIGHTED = "Bambi's weighted() draws new responses without the weights"
 
 
 def resolve_model(obj: object) -> tuple[pm.Model, str | None]:
@@ -82,7 +79,7 @@ def _from_bambi(model: Any) -> tuple[pm.Model, str | None]:
         written = dataclasses.replace(written, formula=None) if n_smooth else written
     attach(model.backend.model, dataclasses.replace(written, centring=_centring(model)))
     response = model.response_term if hasattr(model, "response_term") else model.response_component.term
-    return model.backend.model, next((why for flag, why in _UNFAITHFUL.items() if getattr(response, flag)), None)
+    return model.backend.model, _WEIGHTED if response.is_weighted else None
 
 
 @contextlib.contextmanager

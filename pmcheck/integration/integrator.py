@@ -117,9 +117,9 @@ class Integrator:
     def simulate(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Flat responses from new effects."""
         simulator = self.hierarchy.simulator
-        if self.family is None:
-            return simulator.draw(theta, self.draw_latents(theta, rng), rng)
         for _ in range(MAX_REDRAWS):
             with contextlib.suppress(ValueError):  # a heavy tail can give a Poisson mean of 10¹⁹
                 return simulator.draw(theta, self.draw_latents(theta, rng), rng)
+        if self.family is None:
+            raise UnsupportedModelError(self.hierarchy.outside_range)
         raise UnsupportedModelError(f"Under {self.family.name} the effects are too extreme for responses to be drawn.")

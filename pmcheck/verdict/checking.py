@@ -25,6 +25,7 @@ from pmcheck.inputs.models import resolve_model
 from pmcheck.verdict import rivals, words
 from pmcheck.verdict.extra_covariates import with_covariates
 from pmcheck.verdict.findings import finding
+from pmcheck.verdict.funnel import precise_study
 from pmcheck.verdict.impact import impact_of
 from pmcheck.verdict.repeats import repeated_rows
 from pmcheck.verdict.report import Report, report_of
@@ -124,7 +125,7 @@ def check(
         if found.n_failed:
             warnings.warn(f"{found.n_failed} of {found.n_replicates} refits failed.", ConvergenceWarning, stacklevel=2)
         with parallel.one_thread(), np.errstate(all="ignore"):
-            report = dataclasses.replace(_report(fit, found, seed, weights), fit=Fit.of(given))
+            report = dataclasses.replace(report_on(fit, found, seed, weights), fit=Fit.of(given))
             return report if idata is None or tests is not None else with_priors_of_fit(report, idata)
 
 
@@ -154,7 +155,7 @@ def fit_or_reason(
     return fit, thetas
 
 
-def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Quantity]) -> Report:
+def report_on(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Quantity]) -> Report:
     widener = Widener(found.fit, seed)
     weighed = rivals.weigh(widener, found)
     weighed[:1] = [rivals.polished(widener, best) for best in weighed[:1]]
@@ -164,4 +165,12 @@ def _report(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Qua
     ]
     impact = impact_of(fit, [one.rival for one in named[:1]], named[0].wider if named else None, contrasts)
     verdict = words.verdict(found, findings, tied, impact)
-    return report_of(fit, found, seed, "\n".join([verdict, *repeated_rows(fit)]), findings, impact, weighed)
+    return report_of(
+        fit,
+        found,
+        seed,
+        "\n".join([verdict, *precise_study(fit, named), *repeated_rows(fit)]),
+        findings,
+        impact,
+        weighed,
+    )

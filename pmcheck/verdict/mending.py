@@ -21,6 +21,7 @@ from pmcheck.verdict.report import Report
 from pmcheck.verdict.search import ModelSearch
 
 MAX_STEPS = 50
+DEFAULT_STEPS = 5
 
 
 def _why_stopped(search: ModelSearch, max_steps: int) -> str:
@@ -49,7 +50,7 @@ def _kinds(given: Any, argument: str) -> set[str]:
 
 def mend(
     model_or_fit: Any = None,
-    max_steps: int = 5,
+    max_steps: int = DEFAULT_STEPS,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
     *,

@@ -22,6 +22,7 @@ from pmcheck.display.labels import for_plot, probability
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.hierarchy.groupings import view_named
 from pmcheck.verdict.findings import Finding
+from pmcheck.verdict.funnel import plot_funnel
 
 if TYPE_CHECKING:
     from pmcheck.verdict.report import Report
@@ -138,7 +139,9 @@ def panels(report: Report) -> dict[str, Callable[[Axes], Any]]:
         found["The first finding, beside data simulated from the model"] = draw
     checked = [cause for name, cause in causes().items() if name in report.table.index]
     related = [*report.table.index, *(name for cause in checked for name in cause.seconded_by(report.fit))]
-    if Gradient.name in related and report.fit.route != "draws":
+    if report.fit.hierarchy.labels.known_errors:
+        found["The funnel"] = functools.partial(plot_funnel, report.fit)
+    elif Gradient.name in related and report.fit.route != "draws":
         found["The gradient function"] = functools.partial(plot_gradient, report, grouping=_effect_shown(report))
     if len(report.impact):
         found["The fixed effects"] = functools.partial(_impact, report)

@@ -132,17 +132,20 @@ class TableColumns:
         columns = np.asarray(self._value(node)).reshape((len(self.columns), -1))
         x = evaluate_numbers(node.args[0], self.columns)
         options = {arg.head: arg.args[0] for arg in node.args if arg.kind == "keyword"}
-        options |= dict(zip(["df", "degree"], (arg for arg in node.args[1:] if arg.kind != "keyword"), strict=False))
+        options |= dict(
+            zip(["df", "knots", "degree"], (arg for arg in node.args[1:] if arg.kind != "keyword"), strict=False)
+        )
         degree = columns.shape[1] if node.head == "poly" else 3
         if node.head == "bs" and "degree" in options:
             degree = int(evaluate_numbers(options["degree"], self.columns)[0])
         n_inner = columns.shape[1] - (1 if node.head == "ns" else degree)
-        knots = np.quantile(x, np.linspace(0, 1, n_inner + 2)[1:-1])
-        if given := options.get("knots"):
+        every = evaluate_numbers(node.args[0], self.columns.wherever_known(node.names())[0])
+        knots = np.quantile(every, np.linspace(0, 1, n_inner + 2)[1:-1])
+        if node.head != "poly" and (given := options.get("knots")):
             knots = np.array(
                 [evaluate_numbers(k, self.columns)[0] for k in (given.args if given.is_call("c") else [given])]
             )
-        knots = (np.r_[x.min(), knots, x.max()] if node.head == "ns" else knots) - x.mean()
+        knots = (np.r_[every.min(), knots, every.max()] if node.head == "ns" else knots) - x.mean()
         weights = operations.spline_weights(
             (x - x.mean()) / x.std(), columns, knots / x.std(), degree, node.head == "ns"
         )
@@ -184,6 +187,7 @@ class TableColumns:
         for side in self.sides:
             if offsets := [self._numeric(node) for node in side.offsets]:
                 found += [weighted_sum(offsets, np.ones(len(offsets))), *offsets]
+        found += [self._numeric(errors)] if (errors := self.table.parsed.errors) else []
         if self.table.weights:
             found.append(weights := self._numeric(self.table.weights))
             found.append(weights.mapped(weights.values**-0.5, lambda variable: variable**-0.5))

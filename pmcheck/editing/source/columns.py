@@ -35,7 +35,12 @@ def complete_rows(table: FormulaTable) -> list[str]:
 
 
 def numbers(table: FormulaTable, source: DataSource) -> str:
-    return f"data[{_header(table, source.column)!r}].to_numpy(float)"
+    column = f"data[{_header(table, source.column)!r}]"
+    kind = table.columns.series(source.column).dtype.kind if source.column in table.columns else "f"
+    if kind in "mM":
+        since = column if kind == "m" else f"(pd.to_datetime({column}, utc=True) - pd.Timestamp(0, tz='UTC'))"
+        column = f"({since} / pd.Timedelta(days=1))"
+    return f"{column}.to_numpy(float)"
 
 
 def categories(table: FormulaTable, source: DataSource) -> str:

@@ -13,13 +13,15 @@ import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
+from pytensor.tensor.random.basic import BernoulliRV, BetaRV, CategoricalRV
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
 from pmcheck.compat import CheckParameterValue, MeasurableOp, MethodNotDefined, core_node
 from pmcheck.graph.evaluate.scans import run_scan
+from pmcheck.inputs.laws import COUNTS
 from pmcheck.kernels.expr import NUMERIC
 
 Runner = tuple[Callable[..., Sequence[Any]], list[int], list[int], list[int]]
@@ -67,8 +69,34 @@ def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...] 
 _QUICKER_DRAWS: dict[type, Callable[..., Any]] = {
     BernoulliRV: _bernoulli,
     CategoricalRV: _categorical,
+    BetaRV: lambda rng, a, b, size: rng.beta(a, b, size).clip(1e-300, np.nextafter(1, 0)),
 }
-"""The same numbers as pytensor's, which draws the one through scipy.stats and the other row by row."""
+"""The same numbers as pytensor's, which draws the first through scipy.stats and the second row by row, and rounds the
+third to 0 or 1, where it has no density."""
+
+
+def _is_zero_truncated(node: Any) -> bool:
+    if type(node.op).__name__ != "TruncatedRV" or _base_kind(node) not in COUNTS:
+        return False
+    if not all(isinstance(v, Constant) for v in ancestors(node.inputs[-2:]) if v.owner is None):
+        return False
+    lower, upper = Program([], node.inputs[-2:])()
+    return bool(np.all(lower == 1) and np.all(upper == np.inf))
+
+
+def _base_kind(node: Any) -> str:
+    return type(node.op.base_rv_op).__name__.removesuffix("RV")
+
+
+def _positive_counts(node: Any) -> Callable[..., Sequence[Any]]:
+    """PyMC draws them by rejection, which fails where a mean is near zero."""
+
+    def draw(rng: Any, size: Any, *parameters: Any) -> list[Any]:
+        shape = np.broadcast_shapes(() if size is None else tuple(size), *map(np.shape, parameters))
+        values = COUNTS[_base_kind(node)].positive(rng, *(np.broadcast_to(each, shape) for each in parameters[:-2]))
+        return [values if hasattr(output, "dtype") else rng for output in node.outputs]
+
+    return draw
 
 
 def leaf_value(variable: Variable) -> Any:
@@ -123,6 +151,8 @@ def runner(node: Any) -> Callable[..., Sequence[Any]]:
             return [rng, np.asarray(values, dtype=node.outputs[1].dtype)]
 
         return draw
+    if _is_zero_truncated(node):
+        return _positive_counts(node)
     if isinstance(op, Elemwise) and len(node.outputs) == 1:
         return elementwise(node)
     if type(op).__name__ == "Scan" and not op.info.n_mit_mot:
@@ -195,7 +225,8 @@ class Program:
     @staticmethod
     def expanded(node: Any) -> Sequence[Variable] | None:
         """Graphs to run in place of a node."""
-        return inner_graph(node.op, node.inputs)[1] if isinstance(node.op, OpFromGraph) else None
+        is_wrapper = isinstance(node.op, OpFromGraph) and not _is_zero_truncated(node)
+        return inner_graph(node.op, node.inputs)[1] if is_wrapper else None
 
     def _runner_for(self, node: Any, sources: Sequence[int]) -> Callable[..., Sequence[Any]]:
         return self.runner(node)

@@ -205,16 +205,18 @@ def _likelihood(hierarchy: Hierarchy, variables: Variables, observed: Random, pr
         return [v for v in variables.parents(graphs) if v not in in_predictor and v.name not in effects]
 
     scales = [v for v in parameters([arguments[k] for k in _SCALE_ARGUMENTS.get(kind, [])]) if v.transformed]
-    # A scale that already varies has the spread of its own effects beside it. The user's scale comes first.
+    # A scale that already varies has the spread of its own effects beside it, which moves no fixed term.
+    fixed = {v for c, slot in zip(hierarchy.coefficients, hierarchy.slot, strict=True) if slot < 0 for v in c.variables}
+    scales = [v for v in scales if any(thetas(j + 1)[j] in fixed for j in _positions(hierarchy, [v]))]
     scales = sorted(scales, key=variables.free.index)[:1]
     spread = []
     if kind in ("Normal", "StudentT"):
         in_mean = variables.parents([arguments[-2]])
         spread = [v for v in parameters(arguments[-1:]) if v not in in_mean]
-    cutpoints = []
-    if kind == "Categorical" and predictor is not None:
-        gaps = variables.evaluate(arguments[0]).shape[-1] - 1
-        cutpoints = [v for v in parameters(arguments) if v.start.shape == (gaps,) and gaps > 1][:1]
+    count = variables.evaluate(arguments[0]).shape[-1] if kind == "Categorical" else 0
+    cutpoints = [v for v in parameters(arguments) if v.start.shape == (count - 1,)][:1] if count > 2 else []
+    is_ordered = any("cut" in v.name for v in variables.parents(arguments)) or (cutpoints and predictor is not None)
+    cutpoints = [] if predictor is None else cutpoints
     trials = arguments[_TRIALS[kind]] if kind in _TRIALS else None
     return Likelihood(
         kind=kind,
@@ -224,6 +226,8 @@ def _likelihood(hierarchy: Hierarchy, variables: Variables, observed: Random, pr
         spread=_positions(hierarchy, spread),
         cutpoints_name=cutpoints[0].name if cutpoints else None,
         cutpoints=_positions(hierarchy, cutpoints),
+        n_categories=count,
+        is_nominal=count > 2 and not is_ordered,
         bounds=common_bounds(observed.law),
         trials=None if trials is None else np.broadcast_to(variables.evaluate(trials), observed.start.shape).ravel(),
     )

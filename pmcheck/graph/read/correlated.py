@@ -9,16 +9,26 @@ import pytensor.tensor as pt
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pmcheck.errors import UnsupportedModelError
 from pmcheck.graph.read.interpreter import Interpreter
 from pmcheck.graph.read.rows import Rows, cut
 from pmcheck.graph.read.tensors import Tensor, Unreadable
-from pmcheck.graph.variables import Random
+from pmcheck.graph.variables import Random, Variables
 from pmcheck.hierarchy.normal_form import ErrorCorrelation, Hierarchy
 from pmcheck.kernels.expr import ZERO
 from pmcheck.limits import MAX_BLOCK
 
 
-def correlated_rows(v: Random, interpreter: Interpreter) -> tuple[Rows, ErrorCorrelation]:
+def _blocks(links: sparse.coo_array, name: str) -> np.ndarray:
+    block = connected_components(links, directed=False)[1]
+    if (size := np.bincount(block).max()) > MAX_BLOCK:
+        raise UnsupportedModelError(
+            f"`{name}` has {size} responses that are correlated with each other, and the limit is {MAX_BLOCK}."
+        )
+    return block
+
+
+def correlated_rows(v: Random, interpreter: Interpreter, variables: Variables) -> tuple[Rows, ErrorCorrelation]:
     """One row for each response, and the covariances between rows in the user's order."""
     algebra = interpreter.algebra
     shape = v.start.shape
@@ -30,6 +40,8 @@ def correlated_rows(v: Random, interpreter: Interpreter) -> tuple[Rows, ErrorCor
     if math.prod(shape) * shape[-1] > 30_000_000:
         raise Unreadable("it has too large a covariance matrix (give it one row for each cluster)")
 
+    if spread.ndim == 2:  # at the start, since the symbols take seconds
+        _blocks(sparse.coo_array(variables.evaluate(spread) != 0), v.name)
     nodes = algebra.to_nodes(interpreter.tensor(pt.linalg.inv(spread) if v.kind.startswith("Precision") else spread))
     values = {ZERO: 0}
     entry: np.ndarray = np.array([values.setdefault(node, len(values)) for node in nodes.flat]).reshape(nodes.shape)
@@ -37,12 +49,8 @@ def correlated_rows(v: Random, interpreter: Interpreter) -> tuple[Rows, ErrorCor
     entry = np.broadcast_to(entry, (*shape, width)).reshape(-1, width)
     row, column = np.nonzero(entry)
     links = sparse.coo_array((np.ones(len(row)), (row, row - row % width + column)), shape=(len(entry),) * 2)
-    block = connected_components(links, directed=False)[1]
+    block = _blocks(links, v.name)
     sizes = np.bincount(block)
-    if sizes.max() > MAX_BLOCK:
-        raise Unreadable(
-            f"it has {sizes.max()} responses that are correlated with each other, and the limit is {MAX_BLOCK}"
-        )
     order = np.argsort(block, kind="stable")
     members = np.full((len(sizes), sizes.max()), -1)
     members[block[order], np.arange(len(order)) - np.searchsorted(block[order], block[order])] = order

@@ -91,6 +91,17 @@ class FlatVariables:
         for v in self.observed:
             if not np.isfinite(v.start).all():
                 raise DataError(f"`{v.name}` has missing or infinite values in its data. Drop those rows.")
+            if (errors := self.known_errors(v)) is not None and not (errors > 0).all():
+                row = int(np.argmin(errors > 0))
+                raise DataError(
+                    f"The standard errors of `{v.name}` must be positive, but that of row {row} is {errors[row]:g}."
+                )
+
+    def known_errors(self, v: Random) -> np.ndarray | None:
+        """The scale of each normal or t response, if no parameter has a part in it."""
+        if v.kind not in ("Normal", "StudentT") or self.variables.parents(v.arguments[-1:]):
+            return None
+        return np.broadcast_to(self.variables.evaluate(v.arguments[-1]), v.start.shape).ravel()
 
     def interpreter(self) -> Interpreter:
         """A new one, for which the inputs and the responses are symbols."""
@@ -113,7 +124,7 @@ class FlatVariables:
 
     def program(self, outputs: Sequence[Variable], drawn: Sequence[Random] = ()) -> Program:
         """Outputs as a function of the inputs. The `drawn` variables come from their laws."""
-        return Program(self.inputs, outputs, self.aliases | self.held | {v.value: v.law for v in drawn})
+        return Program(self.inputs, outputs, self.aliases | self.held | {v.value: v.drawn_from for v in drawn})
 
     def over_draws(self, outputs: Sequence[Variable], data: dict[Variable, Variable] | None = None) -> Batched:
         """The same for many draws of the latents at once, with other values for any `data`."""

@@ -297,6 +297,17 @@ class _Reader:
         labels = self.variables.cell_labels(simulator.observed[0].name, simulator.n_cells)
         return labels if len(labels) == len(hierarchy.y) else labels[simulator.positions]
 
+    def _known_errors(self, hierarchy: Hierarchy, named: Mapping[str, np.ndarray]) -> Covariate | None:
+        """Under the name of the data that hold them."""
+        errors = self.layout.known_errors(self.observed[0]) if len(self.observed) == 1 else None
+        if errors is None or np.ptp(errors) == 0 or len(errors) != hierarchy.observed.sum():
+            return None
+        values = hierarchy.from_users_order(errors)
+        table = self.variables.written.table
+        written = [table.parsed.errors.text] if table and table.parsed.errors else []
+        names = [*written, *(name for name, data in named.items() if np.allclose(data, values)), "standard error"]
+        return Covariate.of(hierarchy, names[0], values)
+
     def with_terms(self, hierarchy: Hierarchy) -> Hierarchy:
         """The user's terms: as a formula wrote them, or else as the columns of the mean show them."""
         named = user_terms.named_by_row(hierarchy, self.variables.columns())
@@ -309,7 +320,14 @@ class _Reader:
             written = Specification(row_labels=self._row_labels(hierarchy))
         else:
             covariates = {name: Covariate.from_table(hierarchy, name, v) for name, v in written.covariates.items()}
+        errors = self._known_errors(hierarchy, named)
+        if errors and not any(
+            user_terms.same_column(errors.values, c.values, hierarchy.observed) for c in covariates.values()
+        ):
+            covariates[errors.name] = errors
         labels = Labels(
+            known_errors=errors,
+            success=self.variables.written.success,
             renamed=written.renamed,
             covariates={name: c for name, c in covariates.items() if np.ptp(c.values[hierarchy.observed]) > 0},
             omitted={name: Covariate.from_table(hierarchy, name, v) for name, v in written.omitted.items()},
@@ -354,7 +372,7 @@ class _Reader:
                     raise Unreadable(
                         "it has correlated errors beside other likelihoods, or effects that are not normal"
                     )
-                rows, correlation = correlated_rows(self.observed[0], self.interpreter)
+                rows, correlation = correlated_rows(self.observed[0], self.interpreter, self.variables)
                 blocks = [rows]
         else:
             blocks = self._rows()

@@ -1,10 +1,11 @@
 """The columns that a formula uses: finding them, dropping incomplete rows, and telling numbers from labels."""
 
+import copy
 import difflib
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from pmcheck.limits import MAX_ROWS
 
 FEW_VALUES = 12
 """A column with more distinct numbers than this holds measurements, whatever words stand among them."""
+_SIGNS = "\t\n _-–—,;:!?.'\"()[]{}@*/\\&#%`^°+±<=>|~−≤≥$£€"
+_UNMARKED = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "æ": "ae", "œ": "oe"})
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Factor:
 
 
 def factor(values: pd.Series | np.ndarray) -> Factor:
-    """Levels in R's order: a categorical's own, numbers by size, and words by alphabet whatever their case."""
+    """Levels in R's order: a categorical's own, numbers by size, and words as an English locale sorts them."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         used = pd.Categorical(values).remove_unused_categories()
         return Factor(used.codes.astype(np.int64), [_label(level) for level in used.categories], bool(used.ordered))
@@ -37,9 +40,19 @@ def factor(values: pd.Series | np.ndarray) -> Factor:
         return Factor(codes, list(map(str if values.dtype.kind in "iu" else _label, levels.tolist())))
     codes, levels = pd.factorize(values)
     words = [_label(level) for level in levels.tolist()]
-    ordered = sorted(set(words), key=lambda word: (word.casefold(), word.swapcase()))
+    ordered = sorted(set(words), key=_collated)
     position = {word: i for i, word in enumerate(ordered)}
     return Factor(np.array([position[word] for word in words])[codes], ordered)
+
+
+def _collated(word: str) -> tuple[list[tuple[int, str]], str, str]:
+    """As in ICU: spaces, punctuation, symbols, digits and letters. Accents and then case only break ties."""
+    apart = unicodedata.normalize("NFKD", word.casefold())
+    bare = apart.translate(_UNMARKED)
+    ranks = [
+        (_SIGNS.find(c) if c in _SIGNS else len(_SIGNS) + c.isalnum(), c) for c in bare if not unicodedata.combining(c)
+    ]
+    return ranks, apart, word.swapcase()
 
 
 def _label(level: object) -> str:
@@ -61,6 +74,7 @@ class Columns:
         missing = {name: column.isna().to_numpy() for name, column in found.items()}
         self.kept = np.flatnonzero(~np.any([np.zeros(len(data), bool), *missing.values()], axis=0))
         self._index = data.index
+        self._given = found
         self._series = {name: column.iloc[self.kept] for name, column in found.items()}
         self._values: dict[str, np.ndarray | Factor] = {}
         counts = ", ".join(f"{mask.sum():,} in `{name}`" for name, mask in missing.items() if mask.any())
@@ -75,6 +89,16 @@ class Columns:
 
     def __contains__(self, name: str) -> bool:
         return name in self._series
+
+    def wherever_known(self, names: Iterable[str]) -> tuple["Columns", np.ndarray]:
+        """Some columns in all the rows that have those, and where this one's rows stand among them."""
+        if len(self) == self.n_given:
+            return self, np.arange(len(self))
+        other = copy.copy(self)
+        given = {name: self._given[name] for name in names}
+        other.kept = np.flatnonzero(np.all([np.ones(self.n_given, bool), *(c.notna() for c in given.values())], axis=0))
+        other._series, other._values = {name: column.iloc[other.kept] for name, column in given.items()}, {}
+        return other, np.searchsorted(other.kept, self.kept)
 
     @property
     def n_given(self) -> int:
@@ -109,12 +133,13 @@ class Columns:
         return self._values[name]
 
     def numbers(self, name: str) -> np.ndarray:
-        """A column that has to hold numbers."""
+        """A column that has to hold numbers. A date is its days since 1970, as in R."""
         column = self._series[name]
         if column.dtype.kind in "biuf":
             return column.to_numpy(dtype=float)
         if column.dtype.kind in "mM":
-            raise DataError(f"`{name}` holds dates or times. Convert it to a number, such as days from the start.")
+            origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
+            return ((column - origin) / pd.Timedelta(days=1)).to_numpy(float)
         labels = factor(column)
         numbers = np.array([plain_number(level) for level in labels.levels])
         # In a column with decimal commas, the cell to point at is the word and not the first comma.
@@ -132,7 +157,7 @@ class Columns:
         return {
             name: self.numbers(name)
             for name in names
-            if self._series[name].dtype.kind in "biuf" or isinstance(self._values.get(name), np.ndarray)
+            if self._series[name].dtype.kind in "biufmM" or isinstance(self._values.get(name), np.ndarray)
         }
 
     def _interpret(self, name: str) -> np.ndarray | Factor:
@@ -187,6 +212,8 @@ def _tidy(name: str, column: pd.Series) -> pd.Series:
     except TypeError:
         raise DataError(f"`{name}` holds lists or other containers, not one value a row.") from None
     column = column.mask(column.isin(blank)) if blank else column
+    if pd.api.types.infer_dtype(column) in ("date", "datetime"):
+        return pd.to_datetime(column, utc=any(getattr(value, "tzinfo", None) for value in column.dropna().unique()))
     numeric = pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "boolean")
     return column.convert_dtypes() if numeric else column
 

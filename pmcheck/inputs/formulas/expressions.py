@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from formulae.transforms import BSpline, Polynomial
+from formulae.transforms import Polynomial
 from scipy import interpolate, special
 
 from pmcheck.errors import DataError
@@ -56,6 +56,18 @@ def natural_spline(x: np.ndarray, df: float = 1, knots: np.ndarray | None = None
     return splines(x) @ rotation[:, 2:]
 
 
+def _b_spline(x: np.ndarray, df: float | None = None, knots: np.ndarray | None = None, degree: float = 3) -> np.ndarray:
+    """The basis of R's `bs`: the B-splines but the first. Without `knots`, df − degree lie at quantiles of x."""
+    degree = _basis_size(degree)
+    if knots is None:
+        knots = np.quantile(x, np.linspace(0, 1, max(_basis_size(df or degree) - degree, 0) + 2)[1:-1])
+    knots = np.r_[x.min(), np.sort(knots, axis=None), x.max()]
+    if (np.diff(knots) < 0).any() or knots[-2] == knots[-1]:
+        raise ValueError("its knots must lie inside the range of the values")
+    size = _basis_size(len(knots) + degree - 2)
+    return interpolate.BSpline(np.pad(knots, degree, mode="edge"), np.eye(size + 1)[:, 1:], degree)(x)
+
+
 def _scale(x: np.ndarray, center: float = 1, scale: float = 1) -> np.ndarray:
     if center not in (0, 1) or scale not in (0, 1):
         raise ValueError("center and scale must be TRUE or FALSE")
@@ -84,13 +96,15 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "scale": _scale,
     "poly": _poly,
     "ns": natural_spline,
-    "bs": lambda x, df=3, degree=3: BSpline()(x, df=_basis_size(df), degree=_basis_size(degree)),
+    "bs": _b_spline,
 }
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _LOGICAL = {
     **{"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal, ">": np.greater},
     **{">=": np.greater_equal, "&": np.logical_and, "|": np.logical_or},
 }
+_OF_ALL_ROWS = ("mean", "sd", "center", "scale", "poly", "ns", "bs", "ave")
+"""As in R, these are computed before rows are dropped for lacking another column."""
 _AS_FACTOR = ("factor", "as.factor", "C", "ordered")
 
 
@@ -130,6 +144,10 @@ def _value(node: Syntax, columns: Columns) -> Value:
         return np.asarray(float(node.head))
     if node.kind == "brackets":
         return _value(node.args[0], columns)
+    if node.is_call(*_OF_ALL_ROWS, "np.mean"):
+        every, places = columns.wherever_known(node.names())
+        value = np.asarray(_call(node, every))
+        return value[places] if value.ndim else value
     if node.kind == "call":
         return _call(node, columns)
     if node.kind == "prefix":
@@ -192,8 +210,8 @@ def _call(node: Syntax, columns: Columns) -> Value:
             sorted([*_FUNCTIONS, *_AS_FACTOR, "I", "as.numeric", "ave", "dummy", "offset", "relevel"], key=str.lower)
         )
         raise DataError(f"{node.head}() cannot be used there. Add its result as a column, or use one of: {known}.")
-    args = [_numbers(arg, columns) for arg in node.args if arg.kind != "keyword"]
-    keywords = {arg.head: _keyword_value(arg, columns) for arg in node.args if arg.kind == "keyword"}
+    args = [_argument(arg, node, columns) for arg in node.args if arg.kind != "keyword"]
+    keywords = {arg.head: _argument(arg.args[0], node, columns) for arg in node.args if arg.kind == "keyword"}
     try:
         inspect.signature(function).bind(*args, **keywords)
         if node.is_call("poly", "bs", "ns", "scale") and not (args and args[0].ndim):
@@ -208,9 +226,8 @@ def _call(node: Syntax, columns: Columns) -> Value:
         raise DataError(f"`{node.text}` cannot be computed: {error}.") from None
 
 
-def _keyword_value(keyword: Syntax, columns: Columns) -> np.ndarray:
-    (value,) = keyword.args
-    if keyword.head == "knots" and value.is_call("c"):
+def _argument(value: Syntax, call: Syntax, columns: Columns) -> np.ndarray:
+    if call.is_call("ns", "bs") and value.is_call("c"):
         return np.hstack([_numbers(knot, columns) for knot in value.args])
     return _numbers(value, columns)
 

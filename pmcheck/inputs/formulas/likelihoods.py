@@ -51,6 +51,8 @@ Spread = Callable[[str, Any], Any]
 
 
 def _sigma(y: ResponseValues, spread: Spread) -> Any:
+    if y.errors is not None:
+        return y.errors
     if y.precisions is None:
         return spread("sigma", pm.HalfNormal.dist(y.values.std()))
     typical = np.exp(np.log(y.precisions).mean() / 2)

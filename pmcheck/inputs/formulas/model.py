@@ -20,7 +20,7 @@ from pmcheck.inputs.formulas.design import Design, design, full_rank, require_fe
 from pmcheck.inputs.formulas.expressions import evaluate_numbers
 from pmcheck.inputs.formulas.likelihoods import HURDLE, INFLATED, PARAMETER_NAMES, ROW, ResponseFamily, choose
 from pmcheck.inputs.formulas.predictors import Builder, free_name
-from pmcheck.inputs.formulas.responses import ResponseValues, Weights
+from pmcheck.inputs.formulas.responses import ResponseValues, Weights, with_errors
 from pmcheck.inputs.formulas.specification import DataSource, FormulaTable, FormulaText, attach, describe
 from pmcheck.inputs.formulas.syntax import Syntax, parse, spelled_out
 from pmcheck.inputs.formulas.terms import FixedPart, Formula, Side, expand, expression
@@ -52,6 +52,7 @@ def from_formula(
     formula
         Such as ``"y ~ treat * month + (1 | id)"``. It can call a fixed list of functions, and never runs as code.
         A response with a floor or a ceiling is written ``censored(y, lower = 0, upper = 100)``.
+        Estimates with known standard errors are written ``y | se(column)``, as in brms.
         The arguments from `family` on may follow in the text, as in a call in R, and then override those given here:
         ``"y ~ x + (1 | id), family = poisson, ziformula = ~ x"``. A finding's formula is written so.
     data
@@ -103,6 +104,10 @@ def from_formula(
     chosen = chosen.with_ziformula() if parsed.zeros else chosen
     columns, row_weights = _columns(table, parsed, given["weights"], folded)
     response = chosen.response(parsed.response, columns, row_weights)
+    if parsed.errors:
+        if chosen.name not in ("gaussian", "t") or row_weights or parsed.dispersion:
+            raise DataError("se() is for the gaussian and t families, and goes with no weights and no dispformula.")
+        response = with_errors(response, parsed.errors, columns)
     builder = Builder(columns, (response.name, *parsed.covariates(), *PARAMETER_NAMES))
     model = _model(parsed, chosen, response, builder)
     text = FormulaText(formula, family=chosen, stated=tuple(stated.items()), dispformula=given["dispformula"])
@@ -111,7 +116,7 @@ def from_formula(
     written = describe(text.with_precisions(precisions, _GIVEN_WEIGHTS), kept, builder.renamed)
     numeric = zip(model.data_vars, columns.numeric(parsed.covariates()), strict=True)
     sources = {data.name: DataSource(name, "table") for data, name in numeric}
-    attach(model, dataclasses.replace(written, data=sources, grades=response.grades))
+    attach(model, dataclasses.replace(written, data=sources, grades=response.grades, success=response.success))
     return model
 
 

@@ -30,6 +30,10 @@ class ResponseValues:
     bounds: tuple[float | None, float | None] = (None, None)
     """A floor and a ceiling, at which whatever lies beyond them is recorded."""
     grades: tuple[float, float] = CODES
+    errors: np.ndarray | None = None
+    """Each row's known standard error."""
+    success: str | None = None
+    """The label that counts as 1."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,12 @@ class Weights:
 
 def with_precisions(node: Syntax, columns: Columns, weights: Weights) -> ResponseValues:
     return dataclasses.replace(real(node, columns), precisions=weights.values)
+
+
+def with_errors(response: ResponseValues, node: Syntax, columns: Columns) -> ResponseValues:
+    errors = evaluate_numbers(node, columns)
+    _require(errors > 0, errors, node, "be a positive standard error", columns)
+    return dataclasses.replace(response, errors=errors)
 
 
 def shares_of_trials(node: Syntax, columns: Columns, weights: Weights) -> ResponseValues:
@@ -148,7 +158,7 @@ def successes(node: Syntax, columns: Columns) -> ResponseValues:
             f"{', '.join(value.levels[:6])}. The rarest is {value.levels[rarest]!r}, in "
             f"{columns.where(value.codes == rarest)}."
         )
-    return ResponseValues(node.text, value.codes.astype(np.int64))
+    return ResponseValues(node.text, value.codes.astype(np.int64), success=value.levels[1])
 
 
 def grade(node: Syntax, columns: Columns) -> ResponseValues:

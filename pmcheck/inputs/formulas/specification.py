@@ -241,6 +241,7 @@ class Specification:
     data: dict[str, DataSource] = field(default_factory=dict)
     """By the name of the `pm.Data`."""
     grades: tuple[float, float] = CODES
+    success: str | None = None
     family: Any = None
     """If `to_model` has written a family into the graph, the fit behind it."""
     free: frozenset[str] = frozenset()
@@ -298,6 +299,7 @@ def describe(text: FormulaText, table: FormulaTable, renamed: dict[str, str] | N
     found = dict(_covariates(parsed, columns))
     calls = [(key.text, key.source) for key in found if isinstance(key, Syntax) and key.kind == "call"]
     covariates = {key.text if isinstance(key, Syntax) else key: value for key, value in found.items()}
+    calls += [(parsed.errors.text, parsed.errors.source)] if parsed.errors else []
     text = dataclasses.replace(
         text,
         calls=(*text.calls, *calls),

@@ -53,6 +53,8 @@ class Formula:
     mean: Side
     dispersion: Side | None = None
     zeros: Side | None = None
+    errors: Syntax | None = None
+    """Known standard errors, as in brms's `y | se(se)`."""
 
     def _sides(self) -> list[Side]:
         return [side for side in (self.mean, self.dispersion, self.zeros) if side]
@@ -68,7 +70,7 @@ class Formula:
         """Every column in use."""
         offsets = [offset for side in self._sides() for offset in side.offsets]
         groups = [variable for side in self._sides() for term in side.random for variable in term.group]
-        return _names([self.response, *self.variables(), *offsets, *groups])
+        return _names([self.response, *filter(None, [self.errors]), *self.variables(), *offsets, *groups])
 
 
 def expression(text: str, header: Container[str]) -> Syntax:
@@ -101,6 +103,15 @@ def expand(
     if not tree.is_infix("~"):
         raise DataError("The formula needs a response and a `~`, as in 'y ~ x + (1 | id)'.")
     response, right = tree.args
+    errors = None
+    if response.is_infix("|"):
+        response, addition = response.args
+        if not addition.is_call("se") or len(addition.args) != 1 or addition.args[0].kind == "keyword":
+            raise DataError(
+                f"Cannot read `{addition.text}`. Known standard errors are written y | se(column), and a residual "
+                "variance beside them as an effect for each row, such as (1 | estimate)."
+            )
+        (errors,) = addition.args
     mean = _side(right)
     if not mean.random:
         raise DataError("The formula has no random effects to check. Add a term such as (1 | id).")
@@ -109,7 +120,7 @@ def expand(
     further = _names(variable for side in (dispersion, zeros) if side for variable in side.variables())
     if response in mean.fixed.variables() or (response.kind == "name" and response.head in further):
         raise DataError(f"`{response.text}` is on both sides of the formula.")
-    return Formula(response, mean, dispersion, None if zeros == Side(FixedPart(False, ()), (), ()) else zeros)
+    return Formula(response, mean, dispersion, None if zeros == Side(FixedPart(False, ()), (), ()) else zeros, errors)
 
 
 def label(term: Term) -> str:

@@ -1,10 +1,12 @@
 """What the text in a cell means: a missing value, a number in some notation, a truth value or a label."""
 
+import datetime
 import math
 import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,6 +56,23 @@ def _normal(text: str) -> str:
     return narrow if looks_like_number(narrow) else text
 
 
+class Stored(str):
+    """A workbook's cell that holds a number or a date, and so has no notation."""
+
+    value: Any
+
+    @classmethod
+    def of(cls, value: Any) -> str:
+        if not isinstance(value, float | datetime.date):
+            return str(value)
+        cell = cls(value)
+        cell.value = value
+        return cell
+
+    def strip(self, chars: str | None = None) -> str:
+        return self if chars is None else super().strip(chars)
+
+
 class _Column:
     """A column as its distinct texts, so that each is looked at once."""
 
@@ -64,11 +83,16 @@ class _Column:
         present = np.array([text not in MISSING for text in texts], dtype=bool)
         self.texts = [text for text in texts if text not in MISSING]
         self.codes = np.where(present, np.cumsum(present) - 1, -1)[codes]
-        self.marks = [mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, self.texts))]
+        self.typed = [text for text in self.texts if not isinstance(text, Stored)]
+        self.dates = [
+            text.value for text in self.texts if isinstance(text, Stored) and not isinstance(text.value, float)
+        ]
+        fitting = (mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, self.typed)))
+        self.marks = [] if self.dates else list(fitting)
 
     def example(self) -> str | None:
         """A cell whose value depends on which mark is the decimal one."""
-        return next((text for text in self.texts if "." in text or "," in text), None)
+        return next((text for text in self.typed if "." in text or "," in text), None)
 
     def _has_dotted_ids(self) -> bool:
         """Such as 1.1 and 1.10, the first and the tenth of site 1. Measurements would show 1.0 or 1.05 too."""
@@ -81,18 +105,22 @@ class _Column:
         if self.texts and all(text.upper() in ("TRUE", "FALSE") for text in self.texts):
             values = np.array([text.upper() == "TRUE" for text in self.texts])
             values = pd.array(values, dtype="boolean") if (self.codes < 0).any() else values
+        elif self.dates and len(self.dates) == len(self.texts):
+            values = pd.to_datetime(self.dates).array
         elif (
             mark is None
             or self._has_dotted_ids()
             or (whole and any(_IDENTIFIER.fullmatch(text.lstrip("+-")) for text in self.texts))
         ):
-            values = np.array(self.texts, dtype=object)
+            values = np.array(list(map(str, self.texts)), dtype=object)
         elif whole and self.texts:
             values = np.array([int(text) for text in self.texts], dtype=np.int64)
             # A missing cell makes the column floating point, which would merge long ids.
             values = pd.array(values, dtype="Int64") if (self.codes < 0).any() and abs(values).max() > 2**53 else values
         else:
-            values = np.array([float(text.translate(_TO_PLAIN[mark])) for text in self.texts])
+            values = np.array(
+                [float(text if isinstance(text, Stored) else text.translate(_TO_PLAIN[mark])) for text in self.texts]
+            )
         return pd.Series(pd.api.extensions.take(values, self.codes, allow_fill=True))
 
 

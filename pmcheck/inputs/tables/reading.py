@@ -2,23 +2,19 @@
 
 import bz2
 import contextlib
-import dataclasses
-import functools
 import gzip
 import io
 import lzma
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pmcheck.errors import DataError, PmcheckError
-from pmcheck.inputs.tables.cells import typed_table
+from pmcheck.inputs.tables.cells import Stored, typed_table
 from pmcheck.inputs.tables.decoding import decode
+from pmcheck.inputs.tables.from_r import r_table
 from pmcheck.inputs.tables.layout import find_table, split
 from pmcheck.limits import MAX_BYTES, MAX_ROWS
 
@@ -88,7 +84,7 @@ def _read(path: Path, encoding: str | None, decimal: str | None, sheet: str | No
         if suffix in _NOT_TABLES:
             raise DataError(f"{suffix} files are not supported. Export the table as CSV.")
         if suffix in _R_DATA:
-            return _r_table(path, sheet)
+            return _tidy(r_table(path, sheet))
         if suffix in _TYPED:
             return _tidy(_TYPED[suffix](path))
         too_large = path.stat().st_size > MAX_BYTES or len(raw := file.read(MAX_BYTES + 1)) > MAX_BYTES
@@ -129,63 +125,8 @@ def _workbook(raw: bytes, decimal: str | None, sheet: str | None) -> pd.DataFram
             f"The workbook has the sheets {', '.join(map(repr, filled))}. "
             "Save the one with the data on its own, or give read_table() its name as sheet=."
         )
-    grid = [tuple("" if pd.isna(cell) else str(cell) for cell in row) for row in sheets[sheet].to_numpy()]
+    grid = [tuple("" if pd.isna(cell) else Stored.of(cell) for cell in row) for row in sheets[sheet].to_numpy()]
     return typed_table(*find_table([row for row in enumerate(grid, 1) if "".join(row[1]).strip()]), decimal)
-
-
-def _r_objects(parsed: Any, convert: Callable[[Any], Any], name: str | None) -> dict[Any, Any]:
-    """By name. A workspace is a linked list, whose functions and fitted models are passed over."""
-    link = parsed.object
-    if link.info.type.name != "LIST":
-        content = convert(parsed)
-        return content if isinstance(content, dict) else {name: content}
-    objects = {}
-    while link.info.type.name == "LIST":
-        value, following = link.value
-        if value.info.type.name == "VEC" and "data.frame" in _r_classes(value, convert):
-            objects[convert(link.tag)] = convert(dataclasses.replace(parsed, object=value))
-        link = following
-    return objects
-
-
-def _r_classes(value: Any, convert: Callable[[Any], Any]) -> list[str]:
-    link = value.attributes
-    while link is not None and link.info.type.name == "LIST":
-        if convert(link.tag) == "class":
-            return list(convert(link.value[0]))
-        link = link.value[1]
-    return []
-
-
-def _r_table(path: Path, name: str | None) -> pd.DataFrame:
-    """The data frame in an R file. Its factors keep the order of their levels."""
-    import rdata
-
-    def dates(days: Any, _: Any) -> Any:
-        return pd.to_datetime(np.asarray(days, dtype=float), unit="D")
-
-    def times(seconds: Any, _: Any) -> Any:
-        return pd.to_datetime(np.asarray(seconds, dtype=float), unit="s", utc=True)
-
-    with warnings.catch_warnings(action="ignore"):  # of classes that it does not know, such as a tibble's
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates, "POSIXct": times}
-        convert = functools.partial(rdata.conversion.convert, constructor_dict=classes, default_encoding="utf-8")
-        try:
-            objects = _r_objects(rdata.parser.parse_file(path), convert, name)
-        except (NotImplementedError, AssertionError):
-            raise DataError(
-                "The file is damaged, or holds an object that cannot be read outside R. "
-                "Save the data frame alone, with saveRDS()."
-            ) from None
-    frames = {key: value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
-    if not frames:
-        raise DataError("The file holds no data frame.")
-    if name is None and len(frames) == 1:
-        (name,) = frames
-    if name not in frames:
-        listed = ", ".join(repr(str(key)) for key in frames)
-        raise DataError(f"The file has the data frames {listed}. Give read_table() the name of one as sheet=.")
-    return _tidy(frames[name])
 
 
 def _readstat(reader: str, path: Path) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from pmcheck.conclusions.contrasts import read_contrasts
 from pmcheck.conclusions.quantities import require_computable
 from pmcheck.conclusions.robust import has_independent_clusters
 from pmcheck.display import progress
-from pmcheck.errors import NotApplicable, PmcheckError, UnsupportedModelError
+from pmcheck.errors import PmcheckError, UnsupportedModelError
 from pmcheck.estimation.fitted import RandomSeed, seed_from
 from pmcheck.families.base import require_between
 from pmcheck.verdict.answers import words
@@ -32,7 +32,6 @@ FAMILIES = ("t", "mixture(2)", "snp(2)")
 SAMPLING = 500, 400, 2
 """The draws, the tuning and the chains for each other model. Robust intervals need only a median and covariances."""
 ROBUST = "robust"
-EVERY_LAW = "every law"
 
 
 def allowed_models(models: Sequence[Candidate]) -> list[Candidate]:
@@ -72,15 +71,8 @@ def _answers(candidates: Candidates, questions: Questions, thetas: np.ndarray | 
                 notes.append(f"`{model.name}` has no interval. {reason}")
     rows = {written.name: own.assign(passes=written.passes)}
     rows |= {ROBUST if m is written else m.name: table.assign(passes=m.passes) for m, table in tables.items()}
-    if thetas is None:
-        try:
-            with progress.stage(EVERY_LAW):
-                passes = any(model.passes for model in tables if model.keeps_graph)
-                rows[EVERY_LAW] = questions.over_every_law().assign(passes=passes)
-        except NotApplicable as reason:
-            notes.append(f"There is no interval over every law: {reason}.")
     if not has_independent_clusters(written.fit):
-        notes.append("Robust intervals need independent clusters, so with crossed effects each model has its own.")
+        notes.append("Robust intervals need three or more independent clusters, so here each model has its own.")
     table = pd.concat({name: part for name, part in rows.items() if len(part)} or rows, names=["model", "quantity"])
     order = np.argsort([questions.names.index(name) for name in table.index.get_level_values(1)], kind="stable")
     allowed = {

@@ -12,7 +12,6 @@ from scipy import special
 from pmcheck.bayes.draws import spread_out
 from pmcheck.conclusions import averages, robust
 from pmcheck.conclusions.contrasts import Difference, Quantity, weighted_sum
-from pmcheck.conclusions.every_law import LawProfile
 from pmcheck.conclusions.quantities import function_of, is_in
 from pmcheck.errors import PmcheckError
 from pmcheck.estimation.fitted import Fitted
@@ -37,7 +36,6 @@ class Questions:
         self.averaged = [name for name in self.columns if name not in contrasts]
         self.others = {name: {name: 1.0} for name in names if name not in {*self.columns, *cutpoints}} | dict(contrasts)
         self.names = [*self.averaged, *self.others]
-        self.contrasts = contrasts
 
     @property
     def intercepts(self) -> list[str]:
@@ -64,7 +62,7 @@ class Questions:
         extreme = averages.tail_left_out([fit])
         values, jacobian = averages.linearised(fit, function, extreme)
         if thetas is None:
-            se = np.sqrt(np.vecdot(jacobian @ fit.covariance, jacobian))
+            se = np.sqrt(np.vecdot(jacobian @ (fit.covariance - fit.constrained), jacobian))
             own = values[:, None] + np.outer(special.ndtri(0.5 + self.level / 2) * se, ends)
             errors = robust.sandwich_errors(fit, jacobian)
             values = np.where([self._is_determined(fit, name) for name in names] & (se > 0), values, np.nan)
@@ -80,10 +78,3 @@ class Questions:
     def _is_determined(self, fit: Fitted, name: str) -> bool:
         quantity = self.others.get(name)
         return not isinstance(quantity, dict) or not np.isnan(weighted_sum(fit, quantity)[0])
-
-    def over_every_law(self) -> pd.DataFrame:
-        """For the contrasts that are sums of coefficients. Raises `NotApplicable` if the model allows none."""
-        sums = {name: quantity for name, quantity in self.contrasts.items() if isinstance(quantity, dict)}
-        profile = LawProfile(self.fit) if sums else None
-        rows = [profile.interval(weights, self.level) for weights in sums.values()] if profile else []
-        return pd.DataFrame(rows, list(sums), COLUMNS, dtype=float).dropna()

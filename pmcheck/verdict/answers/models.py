@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -11,16 +12,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmcheck import families, policy
+from pmcheck.bayes.fit import Fit
 from pmcheck.calibration.run import Calibration, calibrate
 from pmcheck.causes.cause import Rival
-from pmcheck.causes.table import choose_checks, report_weights
+from pmcheck.causes.table import causes, choose_checks, report_weights
 from pmcheck.comparison.comparing import converged_family, for_each_effect
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable, PmcheckError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import as_checked, with_family
 from pmcheck.verdict import rivals
-from pmcheck.verdict.mending import mend
+from pmcheck.verdict.checking import report_on
+from pmcheck.verdict.mending import DEFAULT_STEPS
+from pmcheck.verdict.report import Report
+from pmcheck.verdict.search import ModelSearch
 from pmcheck.verdict.wider import Widener
 
 WRITTEN = "as written"
@@ -86,17 +91,23 @@ class Candidates:
             self._calibration = _checked(self.fit, seed)
         self.written = Candidate(WRITTEN, self.fit, lambda: self._calibration.p_value)
 
+    def _report(self, fit: Fit) -> Report:
+        found = self._calibration if fit.estimate is self.fit.estimate else _checked(fit, self.seed)
+        return dataclasses.replace(report_on(found.fit, found, self.seed, {}), fit=fit)
+
     @functools.cached_property
     def mended(self) -> Candidate:
         """The model as written, if that passes or has no step."""
         if not self._calibration.rejected:
             return self.written
-        mending = mend(self.fit, random_seed=self.seed, cores=1)
-        if not mending.findings:
+        search = ModelSearch(Fit.of(self.fit), self._report, causes(), {}, False, self.seed)
+        while len(search.steps) < DEFAULT_STEPS and search.advance():
+            progress.tick()
+        if not (findings := [step.finding for step in search.steps]):
             return self.written
-        self.notes.append(f"The mended model has {'; '.join(_label(one.weighed) for one in mending.findings)}.")
-        steps = tuple(one.weighed.rival for one in mending.findings)
-        return Candidate(MENDED, mending.report.fit, lambda: mending.report.p_value, steps)
+        self.notes.append(f"The mended model has {'; '.join(_label(one.weighed) for one in findings)}.")
+        steps = tuple(one.weighed.rival for one in findings)
+        return Candidate(MENDED, search.report.fit, lambda: search.report.p_value, steps)
 
     @contextlib.contextmanager
     def _trying(self, name: str) -> Iterator[None]:

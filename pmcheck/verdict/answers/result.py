@@ -18,8 +18,8 @@ from pmcheck.errors import DataError
 MAX_PANELS = 12
 SHOWN_CLUSTERS = 20
 ABOUT_ROWS = (
-    "The row `as written` has the model's own interval, and `every law` a profile over all laws of the effects. All "
-    "others are robust. An average effect is a linear summary of the mean response over the population of clusters."
+    "The row `as written` has the model's own interval, and all others are robust. An average effect is a linear "
+    "summary of the mean response over the population of clusters."
 )
 
 

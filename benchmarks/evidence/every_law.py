@@ -1,6 +1,7 @@
 """The interval of a sum of coefficients over every law of one effect: the profile of the nonparametric likelihood.
 
 The law is any set of weights on a fine grid. Its best weights come from the constrained Newton method of Wang (2007).
+It covers too rarely to be offered in pmcheck itself.
 """
 
 from __future__ import annotations
@@ -11,7 +12,6 @@ import numpy as np
 from scipy import optimize, special
 
 from pmcheck.conclusions.contrasts import Weights
-from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.parameters import thetas
@@ -85,7 +85,6 @@ class LawProfile:
         return self.fit.likelihood.conditional(self.fit.theta + self.root @ x, GRID[None, None]).clip(-1e100)
 
     def _evaluated(self, point: tuple[float, ...]) -> tuple[float, np.ndarray]:
-        progress.tick()
         x, count = np.array(point), self.fit.data.count
         logs = self._logs(x)
         top = logs.max(axis=1)
