@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pmcheck.conclusions.predictions import Draws
 from pmcheck.errors import DataError, UnsupportedModelError
@@ -104,7 +105,7 @@ def cluster_table(
     for view in views:
         estimates, components = _effects(view, centre), _components(fit, view, spread)
         for name, drawn in _effects(view, spread).items():
-            ranks = stats.rankdata(drawn, axis=1)
+            ranks = scipy.stats.rankdata(drawn, axis=1)
             columns = {"estimate": estimates[name].mean(axis=0), "sd": drawn.std(axis=0)}
             columns |= dict(zip(("lower", "upper"), np.quantile(drawn, ends, axis=0), strict=True))
             columns |= {"rank": ranks.mean(axis=0)}

@@ -105,12 +105,15 @@ def move_to_moments(
             kernel, start[unit], start[unit + 1], design, data, coefficients, layout, z, loading, fixed, u, out, 0, 0,
             weight,
         )  # fmt: skip
-        top = weight.max()
+        top = -np.inf
+        for k in range(n_nodes):
+            top = max(top, weight[k])
         if not top > -np.inf:
             continue
+        mass = 0.0
         for k in range(n_nodes):
             weight[k] = math.exp(weight[k] - top)
-        mass = weight.sum()
+            mass += weight[k]
         for s in range(q):
             total = 0.0
             for k in range(n_nodes):

@@ -11,11 +11,12 @@ import math
 
 import numpy as np
 
-from pmcheck.kernels.jit import Array, call_kernel, compiled, inlined
+from pmcheck.kernels.jit import Array, call_kernel, compiled, inlined, short_loops
 
 
 @inlined
 def cholesky(a: Array, ridge: float, lower: Array) -> bool:
+    short_loops()
     for i in range(len(a)):
         for j in range(i + 1):
             rest = a[i, j] + (ridge if i == j else 0.0)

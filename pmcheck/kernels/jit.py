@@ -39,3 +39,14 @@ def call_kernel(context: Any, address: Any, count: Any, fixed: Any, varying: Any
         builder.call(builder.inttoptr(args[0], SIGNATURE.as_pointer()), [args[1], args[1], *data])
 
     return numba.void(numba.int64, numba.int64, fixed, varying, out, numba.int64), generate
+
+
+@intrinsic
+def short_loops(context: Any) -> Any:
+    """Tell LLVM not to unroll or vectorise the function that calls this. For loops over a few effects, doing so takes
+    seconds and gains nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.add("optsize")
+
+    return numba.void(), generate

@@ -1,4 +1,4 @@
-"""Compile scalar expressions into loops over arrays. It takes milliseconds, so nothing is kept on disk."""
+"""Compile scalar expressions into loops over arrays."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
+from pmcheck.kernels import store
 from pmcheck.kernels.derivative import gradient
 from pmcheck.kernels.emit import DOUBLE, INT, Emitter, is_slow
 from pmcheck.kernels.expr import ZERO, Node, evaluate, exp, var, walk
@@ -86,6 +87,13 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
     return module
 
 
+@functools.cache
+def _processor() -> tuple[str, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
 class Kernel:
     """Machine code `kernel(count, stride, fixed, varying, out)` that evaluates expressions at `count` points.
 
@@ -97,17 +105,22 @@ class Kernel:
     def __init__(self, outputs: tuple[Node, ...], fixed: tuple[Node, ...], varying: tuple[Node, ...]) -> None:
         self._key = outputs, fixed, varying
         self.n_outputs = len(outputs)
-        text = str(_module(outputs, fixed, varying))
+        level = 2 if varying and len(walk(outputs)) < LONG else 0
+        name = store.key(outputs, fixed, varying, " ".join(_processor()))
+        code = store.load(name)
+        text = "" if code else str(_module(outputs, fixed, varying))
         with _LOCK:
-            llvm.initialize_native_target()
-            llvm.initialize_native_asmprinter()
-            machine = llvm.Target.from_default_triple().create_target_machine(
-                cpu=llvm.get_host_cpu_name(),
-                features=llvm.get_host_cpu_features().flatten(),
-                opt=2 if varying and len(walk(outputs)) < LONG else 0,
-                jit=True,
-            )
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+            triple, cpu, features = _processor()
+            machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=level, jit=True)
+            if not code:
+                module = llvm.parse_assembly(text)
+                module.triple, module.data_layout = triple, str(machine.target_data)
+                code = machine.emit_object(module)
+                if "inttoptr" not in text:  # a call into SciPy or Python is to an address of this process alone
+                    store.save(name, code)
+            self._code = code  # LLVM does not copy it
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address("kernel")
         self._call = _C_SIGNATURE(self.address)

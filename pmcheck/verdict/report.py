@@ -13,6 +13,7 @@ from pmcheck import policy
 from pmcheck.calibration.run import COLUMNS, Calibration
 from pmcheck.display import text
 from pmcheck.display.files import FORMAT, PathLike, plain, versions
+from pmcheck.display.labels import probability
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.verdict.findings import Finding
 from pmcheck.verdict.impact import Impact
@@ -20,6 +21,8 @@ from pmcheck.verdict.rivals import Weighed
 from pmcheck.verdict.words import gaps
 
 SHOWN_RIVALS = 5
+SHOWN_CHECKS = 8
+"""More checks than this are printed as two lists of p-values, and not as their table."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,11 +194,23 @@ class Report:
         lines += [f"Nothing to test in this model for {', '.join(moot)}."] * bool(moot) + list(self.notes)
         return [*lines, f"{how}; seed {self.seed}."] if len(self.table) else lines
 
+    def _p_values(self) -> list[str]:
+        p_values = self.table["p_value"]
+        low = p_values <= policy.LEVEL
+        lists = {f"Checks at or below {policy.LEVEL}": p_values[low], "Checks passed": p_values[~low]}
+        return [
+            f"{title}: {', '.join(f'{name} ({probability(p)})' for name, p in found.items())}."
+            for title, found in lists.items()
+            if len(found)
+        ]
+
     def __repr__(self) -> str:
         lines = text.paragraphs(self.verdict.splitlines(), "  ")
         if len(self.rivals):
             lines += ["", *text.table(self.leading_rivals())]
-        if len(self.table):
+        if len(self.table) > SHOWN_CHECKS:
+            lines += ["", *text.paragraphs(self._p_values(), "  ")]
+        elif len(self.table):
             lines += ["", *text.table(self.table)]
         return "\n".join([*lines, "", *text.paragraphs(self.remarks(), "  ")])
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from pmcheck.estimation.climbing import ascend
 from pmcheck.estimation.diagnosis import Estimate
@@ -44,11 +44,11 @@ class LevelSearch:
                 mixture.packed(mixture_starts.scattered(mixture.k, law.dimensions, common, rng))
                 for _ in range(STARTS_A_COMPONENT * mixture.k)
             ]
-        bounds = optimize.Bounds(law.start - REACH, law.start + REACH)
+        bounds = scipy.optimize.Bounds(law.start - REACH, law.start + REACH)
         gain = likelihood.shape_gain(theta)
         options = {"method": "L-BFGS-B", "bounds": bounds, "options": {"ftol": 1e-4, "eps": 1e-5, "maxiter": 30}}
         found = [
-            optimize.minimize(lambda eta: -gain(eta), start.clip(bounds.lb, bounds.ub), **options) for start in starts
+            scipy.optimize.minimize(lambda eta: -gain(eta), start.clip(bounds.lb, bounds.ub), **options) for start in starts
         ]
         return min(found, key=lambda each: np.nan_to_num(each.fun, nan=np.inf)).x
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pmcheck.integration.loops import cholesky
-from pmcheck.kernels.jit import Array, call_kernel, compiled, inlined
+from pmcheck.kernels.jit import Array, call_kernel, compiled, inlined, short_loops
 from pmcheck.kernels.native import WIDTH
 
 SAME_PEAK = 0.05
@@ -20,6 +20,7 @@ def _climb(
     work: Array, curvature: Array, lower: Array, mode: Array, root: Array,
 ) -> float:  # fmt: skip
     """Newton's method for one unit of `n` rows, from `mode`. Returns the log mass of the peak, by Laplace."""
+    short_loops()
     q = len(mode)
     stride = (n + WIDTH - 1) // WIDTH * WIDTH
     for s in range(q):  # work holds the trial point, the step and the gradient
@@ -107,6 +108,7 @@ def find_modes(
     Heavy-tailed errors give an outlying row a small peak of its own. So a search that ends at least `far` from zero is
     made again from there, and the peak with more mass is kept.
     """
+    short_loops()
     q = modes.shape[1]
     longest = 0
     for unit in range(len(modes)):

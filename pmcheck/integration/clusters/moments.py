@@ -9,7 +9,7 @@ import numpy as np
 
 from pmcheck.integration.loops import cholesky, place_nodes, run_rows
 from pmcheck.kernels.expr import exp, var
-from pmcheck.kernels.jit import Array, call_kernel, compiled
+from pmcheck.kernels.jit import Array, call_kernel, compiled, inlined, short_loops
 from pmcheck.kernels.native import Kernel, compile_kernel
 
 WIDE = 16
@@ -38,7 +38,7 @@ def steady_hessian(
     """
     q = len(z) - 1
     n_terms, n_nodes = gradient.shape
-    pull = np.empty((q, n_nodes))  # ∂ℓ/∂φ
+    pull = np.zeros((q, n_nodes))  # ∂ℓ/∂φ
     loading = np.zeros((n_latent, q + 1))
     bends = np.zeros((groups.shape[1], n_latent))
     slopes = np.zeros(n_latent)
@@ -48,7 +48,9 @@ def steady_hessian(
         for k in range(n_nodes):
             pull[s, k] = -z[s, k]
     for i in range(len(design)):
-        loading[:] = 0.0
+        for c in range(n_latent):
+            for s in range(q + 1):
+                loading[c, s] = 0.0
         for t in range(n_terms):
             if layout[0, t] < n_latent:
                 loading[layout[0, t], layout[1, t]] += coefficients[t] * design[i, t]
@@ -70,10 +72,12 @@ def steady_hessian(
         for t in range(n_terms):
             if layout[1, t] < q:
                 mixed[layout[1, t], t] += design[i, t] * slopes[layout[0, t]]
-    move = np.empty((q, n_terms))
-    variance = np.empty((q, q))
+    move = np.zeros((q, n_terms))
+    variance = np.zeros((q, q))
     for s in range(q):
-        pull[s] -= _mean(weight, pull[s], z[q])
+        mean = _mean(weight, pull[s], z[q])
+        for k in range(n_nodes):
+            pull[s, k] -= mean
     for s in range(q):
         for t in range(n_terms):
             move[s, t] = -_mean(weight, pull[s], gradient[t])
@@ -81,7 +85,7 @@ def steady_hessian(
         for r in range(q):
             variance[s, r] = _mean(weight, pull[s], pull[r])
             mixed[s, n_terms + r] += variance[s, r]
-    if not _solved(variance, move):
+    if not _solved(variance, move, np.zeros((q, q))):
         return
     for t in range(n_terms):
         for v in range(t + 1):
@@ -91,7 +95,7 @@ def steady_hessian(
                     hessian[t, v] += move[s, t] * mixed[s, n_terms + r] * move[r, v]
 
 
-@compiled
+@inlined
 def _mean(weight: Array, a: Array, b: Array) -> float:
     total = 0.0
     for k in range(len(weight)):
@@ -99,17 +103,17 @@ def _mean(weight: Array, a: Array, b: Array) -> float:
     return total
 
 
-@compiled
+@inlined
 def _second(n_channels: int, c: int, d: int) -> int:
     """Where a kernel writes the second derivative in two channels."""
     return 1 + n_channels + max(c, d) * (max(c, d) + 1) // 2 + min(c, d)
 
 
-@compiled
-def _solved(a: Array, b: Array) -> bool:
+@inlined
+def _solved(a: Array, b: Array, lower: Array) -> bool:
     """Replace `b` by a⁻¹b, if `a` is positive definite."""
+    short_loops()
     q = len(a)
-    lower = np.zeros((q, q))
     if not cholesky(a, 0.0, lower):
         return False
     for t in range(b.shape[1]):
@@ -149,7 +153,9 @@ def integrate(
     n_all = n_terms + (given.shape[1] - q if len(given) else 0)
     loading = np.zeros((n_latent, q + 1))
     u = np.zeros((n_latent, n_nodes))
-    z = np.ones((q + 1, n_nodes))
+    z = np.zeros((q + 1, n_nodes))
+    for k in range(n_nodes):
+        z[q, k] = 1.0
     fixed = np.zeros(n_channels - n_latent + data.shape[1])
     weight = np.zeros(n_nodes)
     gradient = np.zeros((n_all, n_nodes))
@@ -157,15 +163,18 @@ def integrate(
     moments = np.zeros((n_groups, n_groups))
     hessian = np.zeros((n_all, n_all))
     wide = int(wanted and n_terms > WIDE and n_all == n_terms)
-    left = np.zeros((wide * (n_nodes + n_groups * np.diff(start).max()), n_terms))
-    right = np.zeros_like(left)
+    left = np.zeros((wide * (n_nodes + n_groups * len(out)), n_terms))
+    right = np.zeros(left.shape)
     for unit in range(len(logliks)):
         first = start[unit]
         last = start[unit + 1]
         log_volume = 0.0
         if len(given):
-            z[:q] = given[unit, :q]
-            gradient[n_terms:] = given[unit, q:]
+            for k in range(n_nodes):
+                for s in range(q):
+                    z[s, k] = given[unit, s, k]
+                for t in range(n_terms, n_all):
+                    gradient[t, k] = given[unit, q + t - n_terms, k]
         else:
             for s in range(q):
                 log_volume += math.log(roots[unit, s, s])
@@ -243,7 +252,10 @@ def integrate(
                     left[k, t] = weight[k] * gradient[t, k]
                     right[k, t] = gradient[t, k]
             used = n_nodes + (last - first) * n_groups
-            hessian += left[:used].T @ right[:used]
+            product = left[:used].T @ right[:used]
+            for t in range(n_terms):
+                for v in range(t + 1):
+                    hessian[t, v] = product[t, v]
         if steady:
             steady_hessian(
                 design[first:last], coefficients, layout, groups, n_channels, n_latent, z, weight, out, gradient,
