@@ -28,6 +28,8 @@ SMALL_WORK = 20_000_000
 """The same for rows × levels², which is the cost of a dense Z′WZ."""
 SOLVED = 1e-5
 """If latents cannot give arbitrary coefficients this closely, the model ties the coefficients together."""
+COINCIDENT = 1e-11
+"""What is left of a column beside another is rounding error below this share of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +92,27 @@ def covariance_entries(components: Sequence[Component]) -> list[Entry]:
 
     pairs = itertools.combinations(range(len(components)), 2)
     return [(k, k) for k in range(len(components))] + [(k, j) for k, j in pairs if linked(components[k], components[j])]
+
+
+def orthogonalised(components: Sequence[Component]) -> tuple[list[Component], np.ndarray]:
+    """The same family of covariances, with each slope's origin moved to its centre where a free correlation allows it.
+
+    Far from its origin a slope is nearly an intercept, and their scores could not be told apart. The matrix takes
+    the given coefficients to the new ones.
+    """
+    entries = covariance_entries(components)
+    linked = [{end for entry in entries if k in entry for end in entry} for k in range(len(components))]
+    found = list(components)
+    change = np.eye(len(found))
+    for k, j in entries[len(components) :]:
+        first, second = found[k], found[j]
+        if linked[k] == linked[j] and first.channel == second.channel and np.array_equal(first.level, second.level):
+            centre = (first.design * second.design).sum() / (first.design**2).sum()
+            design = second.design - centre * first.design
+            if np.abs(design).max() > COINCIDENT * np.abs(second.design).max():
+                found[j] = dataclasses.replace(second, design=design)
+                change[k] += centre * change[j]
+    return found, change
 
 
 class Stack:

@@ -12,7 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmcheck.components.covariance import Component, Stack, covariance_entries, trace_products, weighted_product
+from pmcheck.components.covariance import (
+    Component,
+    Stack,
+    covariance_entries,
+    orthogonalised,
+    trace_products,
+    weighted_product,
+)
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import RowLaw, channel_slopes, inputs_without_effects
@@ -51,7 +58,7 @@ class GlobalScore:
     def __init__(self, hierarchy: Hierarchy, components: Sequence[Component]) -> None:
         self.hierarchy = hierarchy
         self.law = RowLaw(hierarchy)
-        self.stack = Stack(components, covariance_entries(components))
+        self.stack = Stack(orthogonalised(components)[0], covariance_entries(components))
         self.latent = n = hierarchy.n_latent_channels
         self.z = [self.stack.in_channel(c) for c in range(n)]
         self.pairs = list(itertools.product(range(n), repeat=2))

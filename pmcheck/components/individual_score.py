@@ -1,4 +1,4 @@
-"""Score tests that one variance component is zero while the others are free (Lin 1997, section 4)."""
+"""Score tests that some variance components are zero while the others are free (Lin 1997, sections 4 and 7)."""
 
 from __future__ import annotations
 
@@ -10,7 +10,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pmcheck.components.covariance import Component, Matrix, Reduced, Stack, trace_products, weighted_product
+from pmcheck.components.covariance import (
+    Component,
+    Matrix,
+    Reduced,
+    Stack,
+    covariance_entries,
+    orthogonalised,
+    trace_products,
+    weighted_product,
+)
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.rows import RowLaw, channel_slopes, inputs_without_effects
@@ -107,16 +116,30 @@ def working_model(
     return Working(y - residual / w, score / 2, information / 2, traces)
 
 
-class Approximate:
-    """Equation 27, at the penalised quasi-likelihood fit with the other variances by REML."""
+class Standardised(NamedTuple):
+    """The tested entries' scores, once the other parameters are estimated."""
 
-    def __init__(self, reduced: Reduced, tested: Component) -> None:
+    scores: np.ndarray
+    """Uncorrelated, with unit variance, and one for each degree of freedom. A single one is equation 27."""
+    skewness_df: float
+    """The degrees of freedom of a χ² that is as skewed as the first variance's score."""
+
+
+class Approximate:
+    """Equations 25 and 26, at the penalised quasi-likelihood fit with the other variances by REML.
+
+    The tested entries are the variances of `tested`, and the covariances among them.
+    """
+
+    def __init__(self, reduced: Reduced, tested: Sequence[Component]) -> None:
         self.reduced = reduced
         self.law = RowLaw(reduced.hierarchy)
         n_kept = len(reduced.kept)
         entries = reduced.entries
-        self.rest = Stack(reduced.kept, entries) if n_kept else None
-        self.whole = Stack([*reduced.kept, tested], [*entries, (n_kept, n_kept)])
+        kept, self.change = orthogonalised(reduced.kept)
+        self.rest = Stack(kept, entries) if n_kept else None
+        self.tested = [(n_kept + k, n_kept + j) for k, j in covariance_entries(tested)]
+        self.whole = Stack([*kept, *orthogonalised(tested)[0]], [*entries, *self.tested])
         hierarchy = reduced.hierarchy
         self.back = np.argsort(reduced.order)
         self.first = [derivative([self.law.tail], c)[0] for c in hierarchy.channels]
@@ -157,14 +180,14 @@ class Approximate:
         values, vectors = np.linalg.eigh(matrix)
         return ((vectors * values.clip(0)) @ vectors.T)[rows, columns] / scale - variances
 
-    def __call__(self, theta: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-        """The statistic, and the degrees of freedom of a χ² with its skewness. `theta` is the reduced model's."""
+    def __call__(self, theta: np.ndarray, y: np.ndarray) -> Standardised:
+        """`theta` is the reduced model's. The result is NaN if the fit does not converge."""
         hierarchy = self.reduced.hierarchy
         law = self.law
         inputs = inputs_without_effects(hierarchy, theta, hierarchy.data_for(y))[:, self.back]
         x, dispersion = self._design(theta, inputs)
         offset = inputs[0].copy()
-        root = self.reduced.root(theta)
+        root = self.change @ self.reduced.root(theta)
         variances = np.array([(root @ root.T)[entry] for entry in self.reduced.entries])
         here = law.at([law.tail], inputs)[0].sum()
         for iteration in range(MAX_ITERATIONS):
@@ -190,15 +213,23 @@ class Approximate:
                 damping /= 2
             here = trial
         else:
-            return math.nan, math.nan
-        found = working_model(self.whole, np.r_[variances, 0.0], x, working, weights, dispersion)
-        own = found.information[-1, -1]
-        between = found.information[-1, :-1]
-        efficient = own - (between @ scaled_inverse(found.information[:-1, :-1]) @ between if len(between) else 0)
-        natural_size = (weights @ self.whole.components[-1].design.T ** 2).sum() ** 2 / len(weights)
-        if not efficient > NO_INFORMATION * natural_size:
+            return Standardised(np.array([math.nan]), math.nan)
+        at_null = np.r_[variances, np.zeros(len(self.tested))]
+        return self._standardised(working_model(self.whole, at_null, x, working, weights, dispersion), weights)
+
+    def _standardised(self, found: Working, weights: np.ndarray) -> Standardised:
+        n = len(self.reduced.entries)
+        own = found.information[n:, n:]
+        between = found.information[n:, :n]
+        efficient = own - (between @ scaled_inverse(found.information[:n, :n]) @ between.T if n else 0)  # eq. 26
+        sizes = [(weights @ component.design.T**2).sum() for component in self.whole.components]
+        scale = np.sqrt([sizes[k] * sizes[j] / len(weights) for k, j in self.tested])
+        values, vectors = np.linalg.eigh(np.nan_to_num(efficient / scale / scale[:, None], posinf=0, neginf=0))
+        kept = values > NO_INFORMATION
+        if not kept.any():
             raise NotApplicable("its variance cannot be told from the model's other parameters")
-        return float(found.score[-1] / math.sqrt(efficient)), float(found.traces[-1] ** 2 / (2 * own))  # eq. 26, 27
+        scores = (found.score[n:] / scale) @ (vectors * np.copysign(1, vectors[0]))[:, kept] / np.sqrt(values[kept])
+        return Standardised(scores, float(found.traces[n] ** 2 / (2 * own[0, 0])))
 
 
 def exact_score(posterior: Posterior, reduced: Reduced, tested: Component) -> float:

@@ -22,7 +22,8 @@ class VarianceComponents:
     ----------
     table : pandas.DataFrame
         The rows `global` and `global_corrected` test that all variances are zero, and are χ² as published. The row of
-        each random coefficient tests its variance with the others free, and is one-sided normal as published.
+        each random coefficient tests its variance with the others free, and is one-sided normal as published. The row
+        `together` tests the subset that was chosen, and `notes` has its degrees of freedom.
         The columns are those of `Report.table`.
     df : int
         The degrees of freedom of the global tests.

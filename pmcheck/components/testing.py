@@ -10,199 +10,46 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pmcheck import parallel, policy
 from pmcheck.calibration.bootstrap import MAX_REPLICATES, bootstrap_p, stream
 from pmcheck.calibration.run import COLUMNS
-from pmcheck.components.covariance import Component, NullSimulator, Reduced, find_components
-from pmcheck.components.global_score import GlobalScore
-from pmcheck.components.individual_score import Approximate, all_in_predictor, exact_score
+from pmcheck.components.covariance import Component, find_components
+from pmcheck.components.hypotheses import (
+    GLOBAL,
+    ExactTest,
+    GlobalTest,
+    IndividualTest,
+    NullModel,
+    OnlyEffectTest,
+    ScoreTest,
+    SubsetTest,
+)
+from pmcheck.components.individual_score import all_in_predictor
 from pmcheck.components.result import VarianceComponents
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError, NotApplicable, UnsupportedModelError
-from pmcheck.estimation.climbing import climb
-from pmcheck.estimation.estimate import estimate
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
-from pmcheck.estimation.objective import Objective
-from pmcheck.estimation.starts import best_of_starts
 from pmcheck.graph.read.model import read_model
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import RowLaw
 from pmcheck.inputs.models import resolve_model
-from pmcheck.integration.choose import choose_integrator
-from pmcheck.integration.likelihood import MarginalLikelihood
-from pmcheck.integration.marginal import MarginalPosterior
-from pmcheck.integration.sample import Sample
-from pmcheck.integration.without_effects import without_effects
 
-GLOBAL = ("global", "global_corrected")
-INFORMATION_DRAWS = 1000
-"""Simulated data sets for the exact score's standard deviation, which they give to about 2%."""
+TOGETHER = "together"
 LITTLE_WORK = 2000
 """Up to these rows × components², a single component's refits are quick enough for 999 replicates."""
 MUCH_WORK = 20_000
 """Beyond these the refits take long, and the large-sample p-values stand in wherever they are valid."""
 
 
-def _every_cluster(hierarchy: Hierarchy, y: np.ndarray) -> Sample:
-    """Clusters that look alike in a reduced model may differ in the tested effect, so none are merged."""
-    units = np.arange(hierarchy.n_clusters)
-    return Sample(
-        y[None],
-        np.arange(len(hierarchy.design)),
-        hierarchy.clusters.start,
-        hierarchy.design,
-        hierarchy.data_for(y),
-        np.ones(len(units)),
-        units,
-        units,
-    )
-
-
-class _Null:
-    """A null hypothesis: the model with only the `kept` components, fitted by maximum likelihood."""
-
-    def __init__(
-        self, hierarchy: Hierarchy, components: Sequence[Component], kept: Sequence[Component], y: np.ndarray
-    ) -> None:
-        self.reduced = Reduced(hierarchy, kept)
-        null = self.reduced.hierarchy
-        sample = _every_cluster(null, y)
-        if kept:
-            found = estimate(Objective(choose_integrator(null).on(sample), "ml"))
-            self.objective = found.objective
-            self.restart = found.restart
-            self.theta = found.optimum.theta if found.optimum.converged else None
-        else:
-            self.objective = Objective(without_effects(null).on(sample), "ml")
-            self.restart = null.parameters.start
-            self.theta = self.refit(y)
-            self.restart = self.restart if self.theta is None else self.theta
-        if self.theta is None:
-            raise ConvergenceError("the model without it did not converge")
-        self.simulate = (
-            None if hierarchy.unsimulable else NullSimulator(hierarchy, components, self.reduced, self.theta)
-        )
-
-    def likelihood(self, y: np.ndarray) -> MarginalLikelihood:
-        return self.objective.likelihood.integrator.on(_every_cluster(self.reduced.hierarchy, y))
-
-    def refit(self, y: np.ndarray) -> np.ndarray | None:
-        if not len(self.restart):
-            return self.restart
-        objective = self.objective.of(self.likelihood(y))
-        optimum = climb(objective, self.restart)
-        optimum = optimum if optimum.converged else best_of_starts(objective.afresh())[1]
-        return optimum.theta if optimum.converged else None
-
-
-def _skewed_tail(statistic: float, df: float) -> float:
-    """A score is a quadratic form, so a standardised χ² follows its skewness where the normal law does not."""
-    return float(special.chdtrc(df, max(df + statistic * math.sqrt(2 * df), 0)))
-
-
-class _Statistics:
-    """Some rows of the table that share a null hypothesis."""
-
-    names: Sequence[str]
-    null: _Null
-
-    def measure(self, theta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The statistics, and last the degrees of freedom of their large-sample law."""
-        raise NotImplementedError
-
-    def p_values(self, statistic: float, df: float) -> tuple[float, float]:
-        """Without refits, and as published."""
-        return (float(special.ndtr(-statistic)),) * 2
-
-
-class _Global(_Statistics):
-    """Equation 12, plain and corrected: every variance is zero."""
-
-    def __init__(self, null: _Null, components: Sequence[Component]) -> None:
-        self.names = GLOBAL
-        self.null = null
-        self.score = GlobalScore(null.reduced.hierarchy, components)
-
-    def measure(self, theta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        scores = self.score(theta, y)
-        if not scores.df:
-            raise NotApplicable("the variances cannot be told from the model's other parameters")
-        return np.r_[scores.statistics, scores.df]
-
-    def p_values(self, statistic: float, df: float) -> tuple[float, float]:
-        return (float(special.chdtrc(df, statistic)),) * 2
-
-
-class _Approximate(_Statistics):
-    """Equation 27: one variance is zero."""
-
-    def __init__(self, null: _Null, tested: Component) -> None:
-        self.null = null
-        self.statistic = Approximate(null.reduced, tested)
-
-    def measure(self, theta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.array(self.statistic(theta, y))
-
-    def p_values(self, statistic: float, df: float) -> tuple[float, float]:
-        return _skewed_tail(statistic, df), float(special.ndtr(-statistic))
-
-
-class _Alone(_Statistics):
-    """With no other effect, equation 21 is equation 17."""
-
-    def __init__(self, null: _Null, tested: Component) -> None:
-        self.null = null
-        self.score = GlobalScore(null.reduced.hierarchy, [tested])
-
-    def measure(self, theta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        scores = self.score(theta, y)
-        return np.array([scores.plain[0] / math.sqrt(scores.information[0, 0]), math.inf])
-
-
-class _Exact(_Statistics):
-    """Equation 21. The information (22) is the variance that the other scores leave over simulated data sets."""
-
-    def __init__(self, null: _Null, tested: Component, rng: np.random.Generator) -> None:
-        self.null = null
-        self.tested = tested
-        if null.reduced.hierarchy.clusters.structure != "clustered" or not null.objective.likelihood.cheap_hessian:
-            raise NotApplicable("the exact score needs quadrature over the other effects; leave out exact=True")
-        if null.simulate is None:
-            raise NotApplicable("the exact score's variance needs simulated data")
-        assert null.theta is not None
-        scores = []
-        nuisance = []
-        for _ in range(INFORMATION_DRAWS):
-            progress.tick()
-            posterior = self._posterior(null.theta, null.simulate(rng))
-            scores.append(exact_score(posterior, null.reduced, tested))
-            nuisance.append(posterior.likelihood.total(posterior.theta, False)[1])
-        self.sizes = np.linalg.norm(nuisance, axis=0) + 1e-300
-        self.regression = np.linalg.lstsq(nuisance / self.sizes, np.array(scores))[0]
-        residuals = scores - nuisance / self.sizes @ self.regression
-        self.sd = math.sqrt(residuals @ residuals / (len(scores) - len(self.sizes)))
-        self.skewness = float(np.mean((residuals / self.sd) ** 3))
-
-    def p_values(self, statistic: float, df: float) -> tuple[float, float]:
-        return _skewed_tail(statistic, 8 / max(self.skewness, 1e-3) ** 2), float(special.ndtr(-statistic))
-
-    def _posterior(self, theta: np.ndarray, y: np.ndarray) -> MarginalPosterior:
-        return MarginalPosterior(self.null.likelihood(y), theta)
-
-    def measure(self, theta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.array([exact_score(self._posterior(theta, y), self.null.reduced, self.tested) / self.sd, math.inf])
-
-
 @dataclass(frozen=True, eq=False)
 class _Replicate:
     """Called with a replicate's number, it simulates under each test's own null hypothesis and measures again."""
 
-    tests: Sequence[_Statistics]
+    tests: Sequence[ScoreTest]
     seed: int
 
-    def _one(self, test: _Statistics, rng: np.random.Generator) -> np.ndarray:
+    def _one(self, test: ScoreTest, rng: np.random.Generator) -> np.ndarray:
         assert test.null.simulate is not None
         try:
             y = test.null.simulate(rng)
@@ -249,37 +96,62 @@ def _read(model_or_fit: Any, effects: Sequence[str] | str | None) -> tuple[Hiera
     return hierarchy, y
 
 
+def _subset(components: Sequence[Component], together: Sequence[str] | str | None, exact: bool) -> list[Component]:
+    """The components that `together` names, each by its own name or by its variable's."""
+    if together is None:
+        return []
+    if exact:
+        raise DataError("The exact score tests one variance at a time. Leave out exact=True or together=.")
+    known = [(component.name, component.name.partition("[")[0]) for component in components]
+    wanted = list(together) if np.iterable(together) and not isinstance(together, str) else [together]
+    unknown = [name for name in wanted if not isinstance(name, str) or not any(name in names for names in known)]
+    if unknown or not wanted:
+        problem = f"names {unknown[0]!r}, which is no random effect" if unknown else "is empty"
+        raise DataError(f"together= {problem}. Choose from: {', '.join(name for name, _ in known)}.")
+    return [component for component, names in zip(components, known, strict=True) if set(names) & set(wanted)]
+
+
+def _row_name(component: Component) -> str:
+    return component.name + " (effect)" * (component.name in (*GLOBAL, TOGETHER))
+
+
 def _measured(
     hierarchy: Hierarchy,
     y: np.ndarray,
     components: Sequence[Component],
+    subset: Sequence[Component],
     exact: bool,
     seed: int,
     skipped: dict[str, str],
-) -> dict[_Statistics, np.ndarray]:
+) -> dict[ScoreTest, np.ndarray]:
     """Each test with its statistics on the data. The reason for each that does not apply goes into `skipped`."""
 
-    def observed(test: _Statistics) -> np.ndarray:
+    def observed(test: ScoreTest) -> np.ndarray:
         assert test.null.theta is not None
         return test.measure(test.null.theta, y)
 
     try:
-        empty = _Null(hierarchy, components, [], y)
+        empty = NullModel(hierarchy, components, [], y)
     except ConvergenceError:
         raise ConvergenceError("The model without its random effects did not converge, so it has no scores.") from None
-    test: _Statistics = _Global(empty, components)
+    test: ScoreTest = GlobalTest(empty, components)
     found = {test: observed(test)}
-    for position, tested in enumerate(components):
+    hypotheses: list[tuple[str, Sequence[Component]]] = [(_row_name(each), [each]) for each in components]
+    hypotheses += [(TOGETHER, subset)] * (1 < len(subset) < len(components))
+    for position, (name, tested) in enumerate(hypotheses):
         progress.tick()
-        name = tested.name + " (effect)" * (tested.name in GLOBAL)
-        kept = [component for component in components if component is not tested]
+        kept = [component for component in components if component not in tested]
         try:
             all_in_predictor(components)
-            null = _Null(hierarchy, components, kept, y) if kept else empty
-            if not exact:
-                test = _Approximate(null, tested)
+            null = NullModel(hierarchy, components, kept, y) if kept else empty
+            if len(tested) > 1:
+                test = SubsetTest(null, tested)
+            elif not exact:
+                test = IndividualTest(null, tested[0])
             else:
-                test = _Exact(null, tested, stream(seed, 0, position)) if kept else _Alone(null, tested)
+                test = (
+                    ExactTest(null, tested[0], stream(seed, 0, position)) if kept else OnlyEffectTest(null, tested[0])
+                )
             test.names = [name]
             values = observed(test)
             if not np.isfinite(values[0]):
@@ -300,6 +172,7 @@ def variance_components(
     *,
     exact: bool = False,
     effects: Sequence[str] | str | None = None,
+    together: Sequence[str] | str | None = None,
 ) -> VarianceComponents:
     """Test whether the random effects are needed at all, and whether each is (Lin 1997).
 
@@ -323,11 +196,16 @@ def variance_components(
         effects must then share one grouping.
     effects : list of str, optional
         The variables that are effects, in place of those detected.
+    together : list of str, optional
+        Random coefficients to test at once, named as in the table; a variable's name stands for all of its own. The
+        row "together" then tests that their variances are all zero, with the others free. Like the global test it is
+        a two-sided χ², with a degree of freedom for each variance and each covariance among them. For a single
+        coefficient it repeats that one's row, and for all of them the row "global". Not with `exact`.
 
     Returns
     -------
     VarianceComponents
-        Its `table` has the rows "global", "global_corrected", and one for each random coefficient.
+        Its `table` has the rows "global", "global_corrected", one for each random coefficient, and any "together".
 
     Raises
     ------
@@ -344,6 +222,14 @@ def variance_components(
     >>> result = pmcheck.variance_components(model, bootstrap=0)
     >>> result.table.loc["global", ["statistic", "p_value"]].astype(float).round(2).tolist()
     [0.86, 0.35]
+
+    Do patients differ in more than their level? This tests two random slopes at once, beside the random intercept:
+
+    >>> formula = "y ~ period + V4 + (period + V4 || subject)"
+    >>> model = pmcheck.from_formula(formula, "models/data/epil.csv", "poisson")
+    >>> result = pmcheck.variance_components(model, bootstrap=0, together=["z_subject[period]", "z_subject[V4]"])
+    >>> bool(result.table.loc["together", "p_value"] < 0.001)
+    True
     """
     seed = seed_from(random_seed)
     notes = []
@@ -355,10 +241,11 @@ def variance_components(
         RowLaw(hierarchy)
         hierarchy.require_smooth()
         components = find_components(hierarchy)
+        subset = _subset(components, together, exact)
         biased = not exact and len(components) > 1 and len(np.unique(y)) == 2  # Lin 1997, section 6
         n_replicates = _count_replicates(bootstrap, len(hierarchy.design), components, biased)
         with progress.stage("Null models", progressbar), parallel.one_thread(), np.errstate(all="ignore"):
-            found = _measured(hierarchy, y, components, exact, seed, skipped)
+            found = _measured(hierarchy, y, components, subset, exact, seed, skipped)
     except NotApplicable as reason:
         raise UnsupportedModelError(f"The test of variance components does not apply: {reason}.") from None
     if n_replicates and hierarchy.unsimulable:
@@ -392,4 +279,16 @@ def variance_components(
             how = "withheld" if math.isnan(p_value) else "bootstrap" if n_replicates else "large-sample"
             rows.append((float(statistic), p_value, how, published))
     table = pd.DataFrame(rows, index=pd.Index(names, name="test"), columns=COLUMNS)
+    if 1 < len(subset) < len(components):
+        listed = ", ".join(f"`{component.name}`" for component in subset)
+        counted = "".join(f", on {values[-1]:.0f} df" for test, values in found.items() if TOGETHER in test.names)
+        notes.append(f"`{TOGETHER}` tests that {listed} have no variance, with the other effects free{counted}.")
+    elif subset:
+        same = _row_name(subset[0]) if len(subset) == 1 else GLOBAL[0]
+        notes.append(f"`{TOGETHER}` is the same test as `{same}`.")
+        if same in skipped:
+            skipped[TOGETHER] = skipped[same]
+        else:
+            table.loc[TOGETHER] = table.loc[same]
+            replicates[TOGETHER] = replicates[same]
     return VarianceComponents(table, int(next(iter(found.values()))[-1]), skipped, replicates, tuple(notes), seed)

@@ -10,8 +10,9 @@ from scipy import linalg, optimize, special, stats
 import pmcheck
 from models import salamander
 from pmcheck.components.covariance import NullSimulator, Reduced, find_components
+from pmcheck.components.hypotheses import NullModel, SubsetTest
 from pmcheck.components.individual_score import exact_score
-from pmcheck.components.testing import _count_replicates, _Null
+from pmcheck.components.testing import _count_replicates
 from pmcheck.graph.read.model import read_model
 from pmcheck.integration.marginal import MarginalPosterior
 
@@ -51,10 +52,10 @@ def normal_global(y, x, patterns):
     return score @ np.linalg.solve(information, score)
 
 
-def normal_individual(y, x, other, tested):
-    """Equation 27 with dense matrices."""
+def normal_scores(y, x, other, *tested):
+    """Equation 25 and the inverse of 26, with dense matrices."""
     k = linalg.null_space(x.T)
-    y, patterns = k.T @ y, [k.T @ a @ k for a in (np.eye(len(x)), other, tested)]
+    y, patterns = k.T @ y, [k.T @ a @ k for a in (np.eye(len(x)), other, *tested)]
 
     def covariance(logs):
         return np.exp(logs[0]) * patterns[0] + np.exp(logs[1]) * patterns[1]
@@ -65,7 +66,14 @@ def normal_individual(y, x, other, tested):
     )
     p = np.linalg.inv(covariance(best.x))
     information = np.array([[np.trace(p @ a @ p @ b) / 2 for a in patterns] for b in patterns])
-    return (y @ p @ patterns[2] @ p @ y - np.trace(p @ patterns[2])) / 2 * np.linalg.inv(information)[2, 2] ** 0.5
+    scores = np.array([(y @ p @ a @ p @ y - np.trace(p @ a)) / 2 for a in patterns[2:]])
+    return scores, np.linalg.inv(information)[2:, 2:]
+
+
+def normal_individual(y, x, other, tested):
+    """Equation 27."""
+    score, inverse = normal_scores(y, x, other, tested)
+    return score.item() * inverse.item() ** 0.5
 
 
 @pytest.mark.parametrize(("n", "nested"), [(12, False), (100, False), (40, True)])
@@ -93,6 +101,66 @@ def test_a_covariance_counts_in_the_global_test(dataset, formula_fit):
     assert found.df == 3
     assert found.table["statistic"].iloc[0] == pytest.approx(normal_global(y, x, patterns), rel=1e-4)
     assert found.table["statistic"].iloc[3] == pytest.approx(normal_individual(y, x, *patterns[:2]), rel=1e-3)
+
+
+def crossed_slopes(n):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.integers(n, size=300), "b": rng.integers(n, size=300), "x": rng.normal(size=300)})
+    u, v, w = rng.normal(size=(3, n))
+    return data.assign(y=data.x + u[data.a] + 0.3 * (v[data.b] + w[data.b] * data.x) + rng.normal(size=300))
+
+
+@pytest.mark.parametrize(("n", "bar", "df"), [(12, "|", 3), (12, "||", 2), (70, "|", 3)])
+def test_a_subset_matches_dense_matrices(n, bar, df):
+    data = crossed_slopes(n)
+    found = run(pmcheck.from_formula(f"y ~ x + (1 | a) + (x {bar} b)", data), together="z_b")
+    x, a, b = np.column_stack([np.ones(300), data.x]), indicators(data.a), indicators(data.b)
+    slope = b * x[:, 1:]
+    patterns = [b @ b.T, slope @ slope.T, b @ slope.T + slope @ b.T][:df]
+    scores, inverse = normal_scores(data.y.to_numpy(), x, a @ a.T, *patterns)
+    row = found.table.loc["together"]
+    assert row.statistic == pytest.approx(scores @ inverse @ scores, rel=1e-3)
+    assert row.p_value == pytest.approx(stats.chi2.sf(row.statistic, df))
+    assert f"on {df} df" in found.notes[-1]
+
+
+def test_a_subset_of_one_gives_the_square_of_lins_table_1(dataset):
+    data = dataset("salamander_mating")
+    h = read_model(salamander.model(data[data["experiment"] == "summer"]))
+    female, male = find_components(h)
+    null = NullModel(h, [female, male], [male], h.y)
+    assert SubsetTest(null, [female]).measure(null.theta, h.y) == pytest.approx(
+        [TABLE_1["summer"][2] ** 2, 1], rel=1e-3
+    )
+
+
+def test_a_subset_changes_no_other_row_and_no_hypothesis_gets_two_answers():
+    model = pmcheck.from_formula("y ~ x + (1 | a) + (x || b)", crossed_slopes(12))
+    plain = run(model, 3)
+    for together, same in [(["z_b[x]", "z_a"], "together"), (["z_b[x]"], "z_b[x]"), (["z_b", "z_a"], "global")]:
+        found = run(model, 3, together=together)
+        pd.testing.assert_frame_equal(found.table.drop("together"), plain.table)
+        pd.testing.assert_frame_equal(found.replicates.drop(columns="together"), plain.replicates)
+        assert found.replicates["together"].tolist() == found.replicates[same].tolist()
+        saved = json.loads(json.dumps(found.to_dict()))["tests"]
+        assert saved["together"] == saved[same] and saved["together"]["calibration"] == "bootstrap"
+    for options, message in [
+        ({"together": ["z_a", "b"]}, r"names 'b', .* z_a, z_b\[Intercept\], z_b\[x\]"),
+        ({"together": True}, "names True"),
+        ({"together": []}, "is empty"),
+        ({"together": "z_b", "exact": True}, "one variance at a time"),
+    ]:
+        with pytest.raises(pmcheck.DataError, match=message):
+            run(model, **options)
+
+
+def test_tests_of_a_whole_grouping_do_not_depend_on_a_slopes_unit_or_origin():
+    data = crossed_slopes(12)
+    models = (
+        pmcheck.from_formula("y ~ x + (1 | a) + (x | b)", data.assign(x=x)) for x in (data.x, 1e4 * (data.x + 2000))
+    )
+    first, second = (run(model, together="z_b").table.loc[["global", "z_a", "together"]] for model in models)
+    pd.testing.assert_frame_equal(first, second, rtol=1e-3)
 
 
 def test_an_effect_that_enters_a_row_twice():
@@ -127,7 +195,7 @@ def test_the_exact_score_is_the_slope_of_the_likelihood(dataset):
     data = dataset("epil")
     h = read_model(pmcheck.from_formula("y ~ period + (period || subject)", data, "poisson"))
     intercept, slope = find_components(h)
-    null = _Null(h, [intercept, slope], [intercept], h.y)
+    null = NullModel(h, [intercept, slope], [intercept], h.y)
     posterior = MarginalPosterior(null.likelihood(h.y), null.theta)
     y, time, z = data["y"].to_numpy().reshape(59, 4, 1), np.arange(1, 5)[:, None], np.linspace(-8, 8, 1601)
 

@@ -9,7 +9,7 @@ from scipy import special
 import pmcheck
 from pmcheck.checks import Reconstruction, White
 from pmcheck.components.covariance import find_components
-from pmcheck.components.testing import _Exact, _Null
+from pmcheck.components.hypotheses import ExactTest, NullModel
 from pmcheck.studies.studying import _components
 from pmcheck.studies.trials import WARP, Trial
 
@@ -52,7 +52,7 @@ def slope_variance(clusters, exact):
         if not exact:
             return _components(fit(), WARP, y, seed)
         intercept, slope = components = find_components(fit().hierarchy)  # the other rows would double the time
-        test = _Exact(_Null(fit().hierarchy, components, [intercept], y), slope, rng)
+        test = ExactTest(NullModel(fit().hierarchy, components, [intercept], y), slope, rng)
         return {"values": {slope.name: {"large-sample": test.p_values(*test.measure(test.null.theta, y))[0]}}}
 
     return job
