@@ -18,3 +18,9 @@ trial$at <- as.POSIXct("2020-01-01 10:30:00", tz = "UTC")
 twice <- function(x) 2 * x
 fitted <- lm(dose ~ id, trial)
 save(twice, fitted, trial, file = path("trial.RData"))
+
+awkward <- data.frame(day = as.Date(c("2020-01-02", NA, "1969-12-31")))
+awkward$m <- matrix(1:6, 3)
+awkward$age <- structure(c(30, -8, 40), na_range = c(-9, -1),
+                         class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double"))
+saveRDS(awkward, path("awkward.rds"))
