@@ -227,7 +227,8 @@ def draws_of(fit: Fitted, at: Function, theta: np.ndarray, extreme: float = EXTR
     for row in progress.ticking(theta):
         latents = _latents(fit, row, levels) if fit.n_params > len(fit.hierarchy.parameters) else latents
         found.append(at(row, latents))
-    if extreme == EXTREME and sum(not _has_mean(fit, row) for row in theta) > RUNAWAY * len(theta):
+    probes = theta[:: max(1, len(theta) // 200)]
+    if extreme == EXTREME and sum(not _has_mean(fit, row) for row in probes) > RUNAWAY * len(probes):
         raise UnsupportedModelError(
             "The population's mean response rests on the far tail of the effects, and may not exist, as with "
             "heavy tails under a log link. Compare the coefficients."

@@ -161,7 +161,7 @@ class Mending:
         >>> pmcheck.mend(model, max_steps=0, random_seed=1).to_html()[:15]
         '<!DOCTYPE html>'
         """
-        from pmcheck.verdict import html, plots
+        from pmcheck.verdict.views import html, plots
 
         lines, steps = self._views()
         n_steps = len(self.findings)

@@ -115,7 +115,7 @@ class Report:
         >>> report.plot()[1].get_title()
         "Clusters' own slopes on Days"
         """
-        from pmcheck.verdict.plots import plot_report
+        from pmcheck.verdict.views.plots import plot_report
 
         return plot_report(self, ax)
 
@@ -135,13 +135,13 @@ class Report:
         >>> report.to_html()[:15]
         '<!DOCTYPE html>'
         """
-        from pmcheck.verdict.html import report_page
-        from pmcheck.verdict.plots import panels
+        from pmcheck.verdict.views.html import report_page
+        from pmcheck.verdict.views.plots import panels
 
         return report_page(self, True).whole("report", "Check of the random effects", panels(self), self.seed, path)
 
     def _repr_html_(self) -> str:
-        from pmcheck.verdict.html import report_page
+        from pmcheck.verdict.views.html import report_page
 
         return report_page(self, False).fragment()
 

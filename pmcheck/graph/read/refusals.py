@@ -13,6 +13,7 @@ from pmcheck.errors import UnsupportedModelError
 from pmcheck.graph.variables import kind_of
 
 SAMPLE_FIRST = "Sample the model, and pmcheck.check(model, idata=idata) checks its effects from the draws."
+NEEDS_FIT = "This needs a fit; `check` and `mend` can work from the draws alone."
 INSTEAD = f"{SAMPLE_FIRST} Or pm.gp.HSGP, a spline or pm.GaussianRandomWalk can take its place."
 DEPENDENT = {
     "RandomWalk": "a random walk whose steps are not single normal numbers",

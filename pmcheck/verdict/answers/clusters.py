@@ -33,9 +33,8 @@ def _moves(own: pd.DataFrame, model: Candidate, seed: int) -> pd.DataFrame:
     return own.assign(model=model.name, other_estimate=estimates, other_rank=other["rank"], shift=shift)[COLUMNS]
 
 
-def dependent_clusters(written: Candidate, others: Sequence[Candidate], seed: int) -> pd.DataFrame:
-    """Each under the model that moves it most, of those that fit clearly better; the largest move first."""
-    better = [model for model in others if not model.is_needless]
+def dependent_clusters(written: Candidate, better: Sequence[Candidate], seed: int) -> pd.DataFrame:
+    """Each under the model that moves it most, of the `better` ones; the largest move first."""
     parts = []
     with contextlib.suppress(PmcheckError):  # the groupings cannot be told apart
         own = clusters_at_estimate(written.fit, seed) if better and not written.fit.estimate.boundary else None

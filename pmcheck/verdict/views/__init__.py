@@ -1,0 +1,1 @@
+"""A report as a figure and as a page."""
