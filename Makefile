@@ -45,7 +45,7 @@ bench: $(DEMO)/.installed
 	$(DEMO)/bin/python -m benchmarks.speed $(ARGS)
 
 studies: $(DEMO)/.installed
-	for study in verdicts predictions designs residual_bands sampling summary; do $(DEMO)/bin/python -m benchmarks.evidence.$$study $(ARGS) || exit; done
+	for study in verdicts answers draws predictions designs residual_bands sampling summary; do $(DEMO)/bin/python -m benchmarks.evidence.$$study $(ARGS) || exit; done
 
 $(DEMO)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(DEMO)

@@ -32,7 +32,7 @@ def average(values):
 
 
 def report_sizes():
-    return rates("verdicts.md", "sizes", "grouped_sizes", "as_written")
+    return rates("verdicts.md", "sizes", "grouped_sizes", "as_written") + rates("draws.md", "sizes")
 
 
 def right_first():
@@ -53,6 +53,8 @@ def summary(_=None):
     yield ["[Correct models that the report rejects](verdicts.md#correct-models)", span(report_sizes()), "5%"]
     yield ["[The true cause comes first](verdicts.md#the-first-finding)", average(right_first()), "high"]
     yield ["[The same, with several groupings](verdicts.md#several-groupings)", average(leading(grouped)), "high"]
+    covered = [float(row["`overall`"]) for row in pages.read(pages.EVIDENCE / "answers.md", "with_faults")]
+    yield ["[Coverage of `sensitivity`'s overall interval under a fault](answers.md)", average(covered), "95%"]
     yield [
         "[Correct models that one of the papers' default tests rejects](papers.md#size)",
         span(rates("papers.md", "sizes_without_refits", "sizes_with_refits")),

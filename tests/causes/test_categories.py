@@ -14,7 +14,9 @@ PERSON = np.repeat(np.arange(N), 15)
 
 def test_raters_who_differ_in_spread_get_a_scale_each(quick_check):
     rng = np.random.default_rng(0)
-    grades = np.digitize(rng.normal(size=N)[PERSON] + rng.lognormal(0, 0.9, N)[PERSON] * rng.logistic(size=600), [-1, 1])
+    grades = np.digitize(
+        rng.normal(size=N)[PERSON] + rng.lognormal(0, 0.9, N)[PERSON] * rng.logistic(size=600), [-1, 1]
+    )
 
     def model(scale):
         with pm.Model() as model:

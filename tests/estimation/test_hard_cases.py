@@ -241,8 +241,10 @@ def potential():
 
 
 def bounds_from_the_data():
-    rows = pm.Normal.dist(pm.Normal("a") + effect()[G], pm.HalfNormal("s"))
-    pm.Censored("y", rows, lower=None, upper=np.where(np.arange(len(Y)) % 5 == 0, Y, np.inf), observed=Y)
+    """Continuous responses would get their other bounds by Kaplan and Meier's estimate."""
+    counts = np.random.default_rng(0).poisson(np.exp(1 + 0.5 * np.sin(G)))
+    rows = pm.Poisson.dist(pm.math.exp(pm.Normal("a") + effect()[G]))
+    pm.Censored("y", rows, lower=None, upper=np.where(np.arange(len(Y)) % 5 == 0, counts, np.inf), observed=counts)
 
 
 def wrong_random():

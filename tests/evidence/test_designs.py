@@ -40,10 +40,16 @@ def test_angels_correct_model_recovers_the_papers_estimates():
     assert np.abs(error).max() < 4 * summary["se"].max()
 
 
-@pytest.mark.parametrize("law", ["normal", "chi-squared", "lognormal", "F", "discrete", "power", "mixture"])
+@pytest.mark.parametrize("law", ["normal", "chi-squared", "lognormal", "F", "discrete", "power"])
 def test_every_law_is_standardised(law):
     (z,) = Program([], [common.standard(law, 1_000_000)])(rng=np.random.default_rng(0))
     assert (z.mean(), z.std()) == pytest.approx((0, 1), abs=0.03)
+
+
+@pytest.mark.parametrize("law", ["mixture", "lognormal"])
+def test_alonsos_laws_have_their_variance(law):
+    (b,) = Program([], [alonso.effects(law, 4, 1_000_000)])(rng=np.random.default_rng(0))
+    assert (b.mean(), b.std()) == pytest.approx((0, 2), abs=0.03)
 
 
 def test_every_salamander_meets_three_of_each_population():

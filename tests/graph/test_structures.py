@@ -174,8 +174,10 @@ def test_a_smooth_term_alone_is_no_random_effect():
         fitted(lambda: line() + SMOOTH["spline"][0]())
 
 
-def test_a_fault_beside_bambis_hsgp_is_found_and_its_gain_is_real():
+def test_a_fault_beside_bambis_hsgp_is_found_and_its_gain_is_real(monkeypatch):
     pytest.importorskip("bambi")
+    hsgp = pm.gp.HSGP  # Bambi 0.21 passes drop_first=False, which PyMC 6.5.1 no longer takes
+    monkeypatch.setattr(pm.gp, "HSGP", lambda *args, drop_first, **options: hsgp(*args, **options))
     model = beyond_rows.seasons(np.random.default_rng(0))
     model.data["y"] += 0.3 * np.random.default_rng(1).normal(size=40)[model.data.site] * model.data.rain
     report = checked(pmcheck.fit(type(model)(model.formula.main, model.data)))

@@ -9,7 +9,7 @@ import pytest
 
 import pmcheck
 from pmcheck.inputs.formulas.columns import Columns
-from pmcheck.inputs.formulas.expressions import evaluate_numbers
+from pmcheck.inputs.formulas.expressions import evaluate
 from pmcheck.inputs.formulas.syntax import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmcheck.PmcheckWarning")
@@ -18,7 +18,7 @@ TABLE = pd.DataFrame({"y": [0.3, 1.2, -0.4, 2.0, 0.9, 1.1], "x": X, "g": [1, 1, 
 
 
 def term(text, table=TABLE):
-    return evaluate_numbers(parse(text), Columns(table, list(table)))
+    return evaluate(parse(text), Columns(table, list(table)))
 
 
 @pytest.mark.parametrize(
@@ -69,3 +69,8 @@ def test_the_decimal_mark_reaches_only_a_workbooks_text(tmp_path):
     pytest.importorskip("openpyxl")
     pd.DataFrame({"dose": [1.625, "2,5", 1000.0], "g": [1, 2, 3]}).to_excel(tmp_path / "t.xlsx", index=False)
     assert pmcheck.read_table(tmp_path / "t.xlsx", decimal=",")["dose"].tolist() == [1.625, 2.5, 1000]
+
+
+def test_a_date_beyond_the_range_of_nanoseconds_is_days_too():
+    dates = np.array(["1500-01-01", "2263-01-01"] * 3, "datetime64[D]")
+    assert term("x", TABLE.assign(x=dates.astype("datetime64[s]"))).tolist() == dates.astype(int).tolist()

@@ -227,7 +227,6 @@ def changed(column, value):
         ("y ~ x + (1 | g)", DATA.assign(y=1), "gaussian", "`y` is constant"),
         ("y ~ x + (1 | g)", DATA.assign(x=np.nan), "gaussian", "No rows are left.*`x`"),
         ("y ~ x + (1 | g)", DATA.assign(g=1), "gaussian", "several groups"),
-        ("y ~ x + (1 | g)", DATA.assign(x=pd.Timestamp(0)), "gaussian", "dates"),
         ("y ~ x + (1 | g)", DATA, "poisson", "must be a count.*row 1"),
         ("y ~ x + (1 | g)", DATA, "binomial", "0 or 1"),
         ("y ~ x + (1 | g)", DATA, "weibull", "Unknown family"),

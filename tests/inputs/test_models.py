@@ -43,9 +43,9 @@ def test_a_bambi_model_is_built_as_a_copy_outside_the_open_block():
     assert resolve_model(original)[0] is original.backend.model
 
 
-@pytest.mark.parametrize("response", ["weighted(y, w)", "censored(y, status)"])
-def test_bambi_responses_that_cannot_be_simulated(response):
-    assert response.split("(")[0] in resolve_model(bambi_model(response))[1]
+def test_bambis_weighted_rows_cannot_be_simulated_and_its_censored_ones_can():
+    assert "weighted" in resolve_model(bambi_model("weighted(y, w)"))[1]
+    assert resolve_model(bambi_model("censored(y, status)"))[1] is None
 
 
 def test_a_file_imports_its_neighbours_and_prints_to_stderr(tmp_path, capsys):

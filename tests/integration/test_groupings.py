@@ -63,8 +63,7 @@ def test_stacked_data_sets_get_what_each_gets_alone():
     fit = pmcheck.fit(pmcheck.from_formula("TICKS ~ factor(YEAR) + cHEIGHT + (1 | LOCATION/BROOD)", data, "poisson"))
     posterior = seen_by_name(fit, "BROOD:LOCATION").posterior
     y = np.array([fit.simulate(seed) for seed in range(3)], dtype=float)
-    alone = [posterior.given(each) for each in y]
-    stack = posterior.given(y)
+    stack, *alone = (posterior.whole.given(each).seen_by(posterior.hierarchy) for each in (y, *y))
     np.testing.assert_allclose(stack.row_slopes, np.vstack([each.row_slopes for each in alone]), atol=1e-5)
     np.testing.assert_allclose(stack.effect_moments, np.hstack([each.effect_moments for each in alone]), atol=1e-5)
 

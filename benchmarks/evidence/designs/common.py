@@ -29,8 +29,7 @@ def standard(law, n):
         "lognormal": lambda: (pm.LogNormal.dist(0, 1, shape=n) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1)),
         "F": lambda: (pm.StudentT.dist(7, shape=n) ** 2 - 1.4) / np.sqrt(7.84),  # F(1, 7)
         "discrete": lambda: 2.0 * pm.Bernoulli.dist(0.5, shape=n) - 1,
-        "power": lambda: (pm.Beta.dist(5, 1, shape=n) - 5 / 6) / np.sqrt(5 / 252),
-        "mixture": lambda: mixture(n, 0.75, 2.0, 0.5),
+        "power": lambda: (pm.Beta.dist(80, 1, shape=n) - 80 / 81) * 81 * np.sqrt(82 / 80),
     }
     if law not in laws:
         raise ValueError(f"law must be one of {', '.join(laws)}")

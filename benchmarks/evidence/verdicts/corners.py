@@ -9,7 +9,7 @@ from scipy import special
 import pmcheck
 from pmcheck.checks import Reconstruction, White
 from pmcheck.components.covariance import find_components
-from pmcheck.components.hypotheses import ExactTest, NullModel
+from pmcheck.components.hypotheses import ExactTest, NullModel, SubsetTest
 from pmcheck.studies.studying import _components
 from pmcheck.studies.trials import WARP, Trial
 
@@ -33,7 +33,7 @@ def _checked(check, data, draw, refits, family=None):
 
 
 def white(intercept, sd):
-    return _checked(White(), *_binary(500, 4, intercept, sd), 0)
+    return _checked(White(), *_binary(500, 4, intercept, sd), WARP)
 
 
 def reconstruction(clusters, df=None):
@@ -58,6 +58,20 @@ def slope_variance(clusters, exact):
     return job
 
 
+def slopes_together(clusters):
+    """The joint test of two slopes' variances, beside a true random intercept."""
+    data, draw = _binary(clusters, 8, -0.5, 1.7)
+    data["w"] = np.random.default_rng(0).normal(size=len(data))
+    hierarchy = cache(lambda: _fit(data, draw, "w + (t + w || id)").hierarchy)
+
+    def job(rng):
+        intercept, *slopes = components = find_components(hierarchy())
+        test = SubsetTest(NullModel(hierarchy(), components, [intercept], y := draw(rng)), slopes)
+        return {"values": {"together": {"large-sample": test.p_values(*test.measure(test.null.theta, y))[0]}}}
+
+    return job
+
+
 CASES = {
     "`white`, 500 clusters of 4, 16% events": (1000, lambda: white(-3.0, 2.2)),
     "`white`, 500 clusters of 4, 3% events": (1000, lambda: white(-4.6, 1.5)),
@@ -65,5 +79,6 @@ CASES = {
     "`reconstruction` under t(5), 100 clusters of 8": (1000, lambda: reconstruction(100, 5)),
     "a slope's variance, 700 clusters of 8": (500, lambda: slope_variance(700, False)),
     "a slope's variance with `exact=True`, 100 clusters of 8": (300, lambda: slope_variance(100, True)),
+    "two slopes' variances with `together=`, 100 clusters of 8": (1000, lambda: slopes_together(100)),
 }
 """With the number of data sets for each."""

@@ -10,7 +10,7 @@ import scipy
 from pmcheck.estimation.climbing import ascend
 from pmcheck.estimation.diagnosis import Estimate
 from pmcheck.estimation.families import mixture_starts
-from pmcheck.estimation.families.search import Candidate, lifted, source_of_starts
+from pmcheck.estimation.families.search import LocalMaximum, lifted, source_of_starts
 from pmcheck.estimation.objective import Objective
 from pmcheck.families.base import Family
 from pmcheck.hierarchy.normal_form import Hierarchy
@@ -48,11 +48,12 @@ class LevelSearch:
         gain = likelihood.shape_gain(theta)
         options = {"method": "L-BFGS-B", "bounds": bounds, "options": {"ftol": 1e-4, "eps": 1e-5, "maxiter": 30}}
         found = [
-            scipy.optimize.minimize(lambda eta: -gain(eta), start.clip(bounds.lb, bounds.ub), **options) for start in starts
+            scipy.optimize.minimize(lambda eta: -gain(eta), start.clip(bounds.lb, bounds.ub), **options)
+            for start in starts
         ]
         return min(found, key=lambda each: np.nan_to_num(each.fun, nan=np.inf)).x
 
-    def __call__(self, normal: Estimate, rng: np.random.Generator) -> Candidate:
+    def __call__(self, normal: Estimate, rng: np.random.Generator) -> LocalMaximum:
         theta = lifted(self.family.hierarchy, normal.optimum.theta, normal.restart, self.family.slots)
         objective = Objective(likelihood := self.integrator.on(normal.likelihood.sample), self.estimator)
         with np.errstate(all="ignore"):
@@ -60,4 +61,4 @@ class LevelSearch:
             objective = objective.of(likelihood.refined(optimum.theta))
             if objective.likelihood.rule.supersedes(likelihood.rule):
                 optimum = ascend(objective, optimum.theta, 60)
-            return Candidate(objective, dataclasses.replace(optimum, value=objective.value(optimum.theta)))
+            return LocalMaximum(objective, dataclasses.replace(optimum, value=objective.value(optimum.theta)))

@@ -51,14 +51,14 @@ MIN_WEIGHT = 1e-4
 """The least weight in a parent mixture, so that an empty component can fill again."""
 
 
-class Candidate(NamedTuple):
+class LocalMaximum(NamedTuple):
     objective: Objective
     optimum: Optimum
 
 
-def _best(candidates: Sequence[Candidate], count: int) -> list[Candidate]:
+def _best(candidates: Sequence[LocalMaximum], count: int) -> list[LocalMaximum]:
     """The highest distinct maxima."""
-    kept: list[Candidate] = []
+    kept: list[LocalMaximum] = []
     for candidate in sorted(candidates, key=lambda each: -each.optimum.value):
         value = candidate.optimum.value
         if not kept or -math.inf < value < kept[-1].optimum.value - DISTINCT:
@@ -104,11 +104,11 @@ class Search:
         assert likelihood is not None
         return likelihood
 
-    def _tried(self, likelihood: MarginalLikelihood, starts: Sequence[np.ndarray]) -> list[Candidate]:
+    def _tried(self, likelihood: MarginalLikelihood, starts: Sequence[np.ndarray]) -> list[LocalMaximum]:
         objective = Objective(likelihood, self.estimator)
-        return [Candidate(objective, ascend(objective, start, ROUGH_STEPS, ROUGH_TOLERANCE)) for start in starts]
+        return [LocalMaximum(objective, ascend(objective, start, ROUGH_STEPS, ROUGH_TOLERANCE)) for start in starts]
 
-    def _polished(self, candidate: Candidate) -> Candidate:
+    def _polished(self, candidate: LocalMaximum) -> LocalMaximum:
         """Climb to the top, with as many nodes as it takes there."""
         objective, optimum = dataclasses.replace(candidate.objective, estimator=self.estimator), candidate.optimum
         for attempt in range(4):
@@ -119,9 +119,9 @@ class Search:
                 break
             objective = objective.of(better)
             optimum = ascend(objective, optimum.theta)
-        return Candidate(objective, optimum)
+        return LocalMaximum(objective, optimum)
 
-    def _smooth(self, theta: np.ndarray, sample: Sample, rng: np.random.Generator) -> list[Candidate]:
+    def _smooth(self, theta: np.ndarray, sample: Sample, rng: np.random.Generator) -> list[LocalMaximum]:
         starts = [np.r_[theta, eta] for eta in self.law.starts(rng)]
         if len(starts) == 1:  # a law with an edge has several maxima, with the edge at different clusters
             dimensions = len(self.slots)
@@ -131,7 +131,7 @@ class Search:
             ]
         return self._tried(self.integrator.on(sample), starts)
 
-    def _mixed(self, theta: np.ndarray, sample: Sample, rng: np.random.Generator) -> list[Candidate]:
+    def _mixed(self, theta: np.ndarray, sample: Sample, rng: np.random.Generator) -> list[LocalMaximum]:
         """Add one component at a time: by splitting one, where the gradient function peaks, and at random."""
         assert isinstance(self.law, MixtureLaw)
         dimensions = len(self.slots)
@@ -157,20 +157,20 @@ class Search:
                 parents[spread] = [(at, _widened(likelihood.components(at))) for at in tops]
         return found
 
-    def _points(self, theta: np.ndarray, sample: Sample) -> Candidate:
+    def _points(self, theta: np.ndarray, sample: Sample) -> LocalMaximum:
         """Add a point where the gradient function is largest and refit, until it nowhere exceeds 1."""
 
-        def fitted(at: np.ndarray, given: Components) -> Candidate:
+        def fitted(at: np.ndarray, given: Components) -> LocalMaximum:
             likelihood = self.mixture(len(given.weights), "none", sample)
             objective = Objective(likelihood, "ml")
-            return Candidate(objective, ascend(objective, self.rebase.start(likelihood.law, at, given), 60, 1e-4))
+            return LocalMaximum(objective, ascend(objective, self.rebase.start(likelihood.law, at, given), 60, 1e-4))
 
-        def parts(candidate: Candidate) -> tuple[MixtureQuadrature, np.ndarray, Components]:
+        def parts(candidate: LocalMaximum) -> tuple[MixtureQuadrature, np.ndarray, Components]:
             likelihood = candidate.objective.likelihood.mixture
             assert likelihood is not None
             return likelihood, candidate.optimum.theta, likelihood.components(candidate.optimum.theta)
 
-        def pruned(candidate: Candidate) -> Candidate:
+        def pruned(candidate: LocalMaximum) -> LocalMaximum:
             """Merge neighbours for as long as that costs nothing."""
             likelihood, at, given = parts(candidate)
             if len(given.weights) < 3:
@@ -183,7 +183,7 @@ class Search:
                     return pruned(fewer)
             return candidate
 
-        def grown(here: Candidate) -> Candidate:
+        def grown(here: LocalMaximum) -> LocalMaximum:
             for _ in range(2 * MAX_POINTS):
                 likelihood, at, given = parts(here)
                 places = mixture_starts.additions(likelihood, at, likelihood.logliks(at), given, 3)
@@ -204,7 +204,7 @@ class Search:
             found.append(grown(pruned(first)))
         return _best(found, 1)[0]
 
-    def __call__(self, normal: Estimate, rng: np.random.Generator) -> Candidate:
+    def __call__(self, normal: Estimate, rng: np.random.Generator) -> LocalMaximum:
         """The best maximum, starting from the fit with normal effects."""
         theta = lifted(self.hierarchy, normal.optimum.theta, normal.restart, range(self.hierarchy.n_slots))
         rng = source_of_starts(self.law, rng)
@@ -226,7 +226,7 @@ class Search:
                 found = self._tried(self.integrator.on(sample), starts)
             return self._chosen(found)
 
-    def _chosen(self, found: Sequence[Candidate]) -> Candidate:
+    def _chosen(self, found: Sequence[LocalMaximum]) -> LocalMaximum:
         """Polish the best few. One whose integral cannot be trusted is the last resort."""
         polished = [
             self._polished(self._restrained(candidate))
@@ -240,7 +240,7 @@ class Search:
             ),
         )
 
-    def _restrained(self, candidate: Candidate) -> Candidate:
+    def _restrained(self, candidate: LocalMaximum) -> LocalMaximum:
         """A component that spreads out without end cannot be integrated. Hold it at a width that can."""
         likelihood = candidate.objective.likelihood.mixture
         theta = candidate.optimum.theta
@@ -250,7 +250,7 @@ class Search:
             if (finer := likelihood.refined(theta)).rule.error > 10 * likelihood.tolerance:
                 break
             if attempt:
-                return Candidate(candidate.objective, dataclasses.replace(candidate.optimum, theta=theta))
+                return LocalMaximum(candidate.objective, dataclasses.replace(candidate.optimum, theta=theta))
             theta = ascend(Objective(finer, self.estimator), theta, ROUGH_STEPS).theta
         law = likelihood.law
         weights, means, roots = likelihood.components(theta)
@@ -266,7 +266,7 @@ class Search:
             if likelihood.refined(start).rule.error < 5 * likelihood.tolerance:
                 break
         held = tuple(range(self.family.n_own + (law.k - 1) * (1 + law.dimensions), len(start)))
-        return Candidate(
+        return LocalMaximum(
             Objective(likelihood, self.estimator, held), dataclasses.replace(candidate.optimum, theta=start)
         )
 

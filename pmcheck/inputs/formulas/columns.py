@@ -139,7 +139,7 @@ class Columns:
             return column.to_numpy(dtype=float)
         if column.dtype.kind in "mM":
             origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
-            return ((column - origin) / pd.Timedelta(days=1)).to_numpy(float)
+            return (column - origin.as_unit("s")).dt.total_seconds().to_numpy(float) / 86_400
         labels = factor(column)
         numbers = np.array([plain_number(level) for level in labels.levels])
         # In a column with decimal commas, the cell to point at is the word and not the first comma.
