@@ -241,10 +241,9 @@ def potential():
 
 
 def bounds_from_the_data():
-    """Continuous responses would get their other bounds by Kaplan and Meier's estimate."""
-    counts = np.random.default_rng(0).poisson(np.exp(1 + 0.5 * np.sin(G)))
-    rows = pm.Poisson.dist(pm.math.exp(pm.Normal("a") + effect()[G]))
-    pm.Censored("y", rows, lower=None, upper=np.where(np.arange(len(Y)) % 5 == 0, counts, np.inf), observed=counts)
+    """Under pm.Censored the other rows would get bounds too, by Kaplan and Meier's estimate."""
+    upper = np.where(np.arange(len(Y)) % 5 == 0, Y, np.inf)
+    pm.TruncatedNormal("y", pm.Normal("a") + effect()[G], pm.HalfNormal("s"), upper=upper, observed=Y)
 
 
 def wrong_random():

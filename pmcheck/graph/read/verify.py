@@ -248,7 +248,7 @@ def why_unsimulable(hierarchy: Hierarchy, potentials: Sequence[str]) -> str | No
     for column in (c for k, c in enumerate(hierarchy.data.T) if k not in hierarchy.response_index):
         finite = np.isfinite(column) & hierarchy.observed
         if len(y) and len(np.unique(column[finite])) > 2 and (column[finite] == y[finite]).all():
-            return f"the bounds of `{name}` are taken from its observed values, so the censoring has no model"
+            return f"the bounds of `{name}` are taken from its observed values, so they have no model"
     follows = np.flatnonzero((hierarchy.cluster[1:] == hierarchy.cluster[:-1]) & hierarchy.observed[1:])
     if len(y) and len(follows) > CHANCE_PAIRS and np.ptp(y[follows]) > 0:
         for column in hierarchy.design.T:
