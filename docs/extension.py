@@ -11,6 +11,7 @@ from pmcheck.comparison.result import Comparison
 from pmcheck.components.result import VarianceComponents
 from pmcheck.diagnostics.residuals import Residuals
 from pmcheck.studies.result import Study
+from pmcheck.verdict.answers.result import Sensitivity
 from pmcheck.verdict.findings import Finding
 from pmcheck.verdict.mending import Mending
 
@@ -19,7 +20,7 @@ GENERATED = DOCS / "reference" / "generated"
 API = "docs/reference/api"
 ROW = re.compile(r"(?m)^\| \[(?P<title>[^]]+)\]\((?P<target>[^)#]+)\) \| (?P<text>[^|]*) \|$")
 CARDS = re.compile(r"(?m)^<!-- cards -->\n\n(?:\|.*\n)+")
-RESULTS = pmcheck.Fit, pmcheck.Report, Comparison, Finding, Mending, Residuals, Study, VarianceComponents
+RESULTS = pmcheck.Fit, pmcheck.Report, Comparison, Finding, Mending, Residuals, Sensitivity, Study, VarianceComponents
 
 
 def public():

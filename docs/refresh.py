@@ -10,6 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import pandas as pd
+import pymc as pm
 import typer
 
 import pmcheck
@@ -21,16 +22,18 @@ ROOT = DOCS.parent
 WITH_EXAMPLES = [ROOT / "README.md", DOCS / "start.md", *sorted((DOCS / "guides").glob("*.md"))]
 EXAMPLE = re.compile(r"(?ms)^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<output>.*?)^```\n)?")
 SHORT_CHAINS = {"draws": 50, "tune": 50, "chains": 2, "cores": 1}
+CHAINS_TO_CHECK = {"draws": 500, "tune": 300, "chains": 2, "cores": 1, "progressbar": False}
 
 
 @contextlib.contextmanager
 def _as_a_reader():
     """A folder with the example data and the README's `visits.csv`. No example shows what its chains drew."""
-    sample = pmcheck.Fit.sample
+    sample, nuts = pmcheck.Fit.sample, pm.sample
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
         mock.patch.object(pmcheck.Fit, "sample", lambda fit, **options: sample(fit, **options | SHORT_CHAINS)),
+        mock.patch.object(pm, "sample", lambda **options: nuts(**options | CHAINS_TO_CHECK)),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", UserWarning)  # chains this short draw complaints from ArviZ too
