@@ -17,7 +17,7 @@ from pmcheck.changes.effects import Correlate
 from pmcheck.checks.base import Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.mean import coefficient_covariance, effect_columns
+from pmcheck.hierarchy.mean import coefficient_loadings, effect_columns
 from pmcheck.hierarchy.naming import covariance
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.expr import ZERO
@@ -68,9 +68,15 @@ class _Correlated(Rival):
         return (Correlate(self.hierarchy.grouping, first.name, second.name, self.unit, only_pair),)
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
-        columns = self.hierarchy.in_users_order(effect_columns(self.hierarchy))
-        matrix = coefficient_covariance(self.view_of(wider), wider.theta, columns)[np.ix_(self.pair, self.pair)]
-        return {"correlation": float(matrix[0, 1] / math.sqrt(matrix[0, 0] * matrix[1, 1] + 1e-300))}
+        own, view = self.hierarchy, self.view_of(wider)
+        in_mean = [k for k, column in enumerate(own.columns) if column.channel == own.predictor]
+        columns = own.in_users_order(effect_columns(own))[:, in_mean]
+        rows = dict(zip(in_mean, coefficient_loadings(view, wider.theta, columns), strict=True))
+        names = np.array(view.slot_names)[view.own_slots]
+        first, second = (
+            rows[k] if k in rows else 1.0 * (names == own.slot_names[max(own.columns[k].loadings)]) for k in self.pair
+        )
+        return {"correlation": float(first @ second / math.sqrt((first @ first) * (second @ second) + 1e-300))}
 
     def describe(self, size: Size) -> str:
         return (

@@ -21,6 +21,7 @@ from pmcheck.changes.effects import ChangeFamily
 from pmcheck.changes.priors import RedeclareEffects
 from pmcheck.checks.base import GROUPINGS, Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.checks.gradient import Gradient
+from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.naming import loading_matrix
 from pmcheck.integration.posterior import Posterior
@@ -97,7 +98,9 @@ class _OtherFamily(Rival):
         scores = np.linspace(-4.5, 4.5, 901)
         family = wider.integrator.family
         assert family is not None
-        place = family.slots.index(self.fit.posterior.cluster_slots[self.lead.group.place])
+        if (slot := self.fit.posterior.cluster_slots[self.lead.group.place]) not in family.slots:
+            raise NotApplicable("the model lacks the effect whose law was to change")
+        place = family.slots.index(slot)
         varied = scores * (np.arange(len(family.slots)) == place)[:, None]
         z = family.law.from_scores(wider.theta[family.n_own :], varied)[place]
         weights = special.softmax(-(scores**2) / 2)

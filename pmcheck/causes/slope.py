@@ -22,7 +22,7 @@ from pmcheck.checks.base import Group, Lead, Test, informed_slots, require_clust
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate, orders_rows
-from pmcheck.hierarchy.mean import Span, coefficient_covariance, effect_columns
+from pmcheck.hierarchy.mean import Span, coefficient_loadings, effect_columns
 from pmcheck.integration.posterior import Posterior
 
 
@@ -100,7 +100,7 @@ class _RandomSlope(Rival):
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         columns = self.hierarchy.in_users_order(np.column_stack([effect_columns(self.hierarchy), self.columns]))
-        variances = coefficient_covariance(self.view_of(wider), wider.theta, columns).diagonal()[-self.x.width :]
+        variances = (coefficient_loadings(self.view_of(wider), wider.theta, columns)[-self.x.width :] ** 2).sum(axis=1)
         return self.rough_size | {"sd": math.sqrt(variances.max())}
 
     def describe(self, size: Size) -> str:

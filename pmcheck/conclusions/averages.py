@@ -193,9 +193,10 @@ def exposure(fit: Fitted) -> np.ndarray | None:
 
 
 class Regression:
-    """Of each response's mean on the user's columns, a constant and any further ones that are `held` fixed.
+    """Of each response's mean on the user's columns, a constant and any further ones that are `held` at their average.
 
-    Those are in the user's order, as is the mask of rows that are `left_out`. The means are first divided by `per`.
+    Those are in the user's order, as are any that are held `at_zero` and the mask of rows that are `left_out`. The
+    means are first divided by `per`.
     """
 
     def __init__(
@@ -205,11 +206,13 @@ class Regression:
         per: np.ndarray | None,
         held: Sequence[np.ndarray] = (),
         left_out: np.ndarray | None = None,
+        at_zero: Sequence[np.ndarray] = (),
     ) -> None:
         hierarchy = fit.hierarchy
         if (offset := offset_of(hierarchy)) is not None and (per is None or hierarchy.likelihood.trials is not None):
             held = [hierarchy.in_users_order(offset), *held]
-        basis = np.column_stack([*map(hierarchy.in_users_order, own), *(part - part.mean(axis=0) for part in held)])
+        centred = (part - part.mean(axis=0) for part in held)
+        basis = np.column_stack([*map(hierarchy.in_users_order, own), *centred, *at_zero])
         if np.abs(basis @ np.linalg.lstsq(basis, np.ones(len(basis)))[0] - 1).max() > 1e-6:
             basis = np.column_stack([basis, np.ones(len(basis))])
         if left_out is not None:

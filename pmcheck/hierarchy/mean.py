@@ -113,12 +113,14 @@ class Span:
         return kept
 
 
-def coefficient_covariance(hierarchy: Hierarchy, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Of the random coefficients that multiply these columns in the predictor. The columns are in the user's order."""
+def coefficient_loadings(hierarchy: Hierarchy, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(columns, own slots): the random coefficients of these columns in the predictor are this matrix times z.
+
+    The columns are in the user's order.
+    """
     by_slot = hierarchy.in_users_order(loadings(hierarchy, theta, hierarchy.predictor))[:, hierarchy.own_slots]
     sizes = np.linalg.norm(columns, axis=0)
-    coefficients = np.linalg.lstsq(columns / sizes, by_slot, 1e-13)[0] / sizes[:, None]
-    return coefficients @ coefficients.T
+    return np.linalg.lstsq(columns / sizes, by_slot, 1e-13)[0] / sizes[:, None]
 
 
 class Predictor:

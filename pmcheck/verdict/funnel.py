@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck.causes.curve import Curve
-from pmcheck.causes.endogeneity import Endogeneity
+from pmcheck.causes.cause import Rival
 from pmcheck.conclusions.averages import EXTREME, own_columns, projected_means
 from pmcheck.display.labels import for_plot
 from pmcheck.estimation.fitted import Fitted
@@ -15,18 +14,23 @@ from pmcheck.hierarchy.mean import Predictor, fixed_effects, loadings
 from pmcheck.verdict.rivals import Weighed
 
 
+def added_errors(fit: Fitted, rival: Rival) -> np.ndarray | None:
+    """The known standard errors, or their means by study, if the rival adds a straight line in them."""
+    errors, added = fit.hierarchy.labels.known_errors, rival.added_columns
+    if errors is None or rival.covariate != errors.name or added is None or added.shape[1] != 1:
+        return None
+    se, line = fit.hierarchy.in_users_order(errors.values), rival.hierarchy.in_users_order(added[:, 0])
+    line = line - line.mean()
+    return line + se.mean() if np.isclose(line @ se, line @ line, 1e-6, 0) else None
+
+
 def precise_study(fit: Fitted, named: list[Weighed]) -> list[str]:
-    """A sentence on the mean where the standard error is zero, if a finding adds a straight line in it."""
-    hierarchy, errors = fit.hierarchy, fit.hierarchy.labels.known_errors
-    for one in named if errors else ():
-        assert errors is not None
-        added = one.rival.added_columns
-        is_line = isinstance(one.cause, Curve | Endogeneity) and added is not None and added.shape[1] == 1
-        if is_line and added is not None and one.wider and one.rival.covariate == errors.name:
+    """A sentence on the mean where the standard error is zero."""
+    hierarchy = fit.hierarchy
+    for one in named:
+        if one.wider and (se := added_errors(fit, one.rival)) is not None:
             own = [hierarchy.in_users_order(x) for x in own_columns(fit, fixed_effects(hierarchy)).values()]
-            se = hierarchy.in_users_order(errors.values)
-            line = one.rival.hierarchy.in_users_order(added[:, 0])
-            basis = np.column_stack([np.ones(len(se)), line - line.mean() + se.mean(), *(x - x.mean() for x in own)])
+            basis = np.column_stack([np.ones(len(se)), se, *(x - x.mean() for x in own)])
             (mean,), ((variance,),) = projected_means(one.wider, np.linalg.pinv(basis, 1e-10)[:1], EXTREME)
             lower, upper = mean + 1.96 * np.sqrt(variance) * np.array([-1, 1])
             return [

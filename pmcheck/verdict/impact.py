@@ -23,6 +23,7 @@ from pmcheck.conclusions.quantities import estimated, is_in
 from pmcheck.errors import PmcheckError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import fixed_effects, offset_of
+from pmcheck.verdict.funnel import added_errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,13 +124,19 @@ def _is_quotable(wider: Fitted | None) -> bool:
 def regression_for(
     fit: Fitted, own: Mapping[str, np.ndarray], rivals: Sequence[Rival], wider: Fitted | None
 ) -> Regression:
-    """Whatever the rivals add to the mean is held fixed, and rows that they set aside are left out."""
-    held = [r.hierarchy.in_users_order(r.added_columns) for r in rivals if r.added_columns is not None]
+    """What the rivals add to the mean is held at its average, and rows that they set aside are left out.
+
+    Known standard errors are held at zero, since the average over biased studies is not the effect.
+    """
+    errors = [added_errors(fit, rival) for rival in rivals]
+    others = [rival for rival, column in zip(rivals, errors, strict=True) if column is None]
+    held = [r.hierarchy.in_users_order(r.added_columns) for r in others if r.added_columns is not None]
     masks = [r.hierarchy.in_users_order(r.left_out) for r in rivals if r.left_out is not None]
     per = exposure(fit)
     if wider and per is not None and fit.hierarchy.likelihood.is_count and (theirs := exposure(wider)) is not None:
         per = theirs if offset_of(wider.hierarchy) is not None else per  # it may have mended the offset
-    return Regression(fit, own.values(), per, held, np.any(masks, axis=0) if masks else None)
+    left_out = np.any(masks, axis=0) if masks else None
+    return Regression(fit, own.values(), per, held, left_out, [column for column in errors if column is not None])
 
 
 def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contrasts: Mapping[str, Quantity]) -> Impact:

@@ -31,7 +31,10 @@ _IMPACT = {
     "average": "written", "average_se": "written_se", "wider_average": "mended", "wider_average_se": "mended_se",
     "average_shift": "shift",
 }  # fmt: skip
-CAVEAT = "The last p-value, and any interval from the mended model, ignore that it was found by a search."
+CAVEAT = (
+    "The last p-value, and any interval from the mended model, ignore that it was found by a search. "
+    "pmcheck.sensitivity allows for that."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -94,4 +94,5 @@ def test_a_lopsided_funnel_is_found_with_the_effect_of_a_precise_study():
     printed = re.search(r"no sampling error would find (\S+) \((\S+) to (\S+)\)", report.verdict).groups()
     estimate, *ends = map(float, printed)
     assert estimate == pytest.approx(expected["limit"][0], abs=5e-4)
+    assert report.impact.loc["beta[Intercept]", "wider_average"] == pytest.approx(expected["limit"][0], abs=5e-4)
     assert np.ptp(ends) == pytest.approx(np.ptp(expected["limit"][1:]), rel=0.05)  # metafor takes tau as known

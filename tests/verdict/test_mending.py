@@ -4,6 +4,7 @@ import functools
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
@@ -148,3 +149,22 @@ def test_the_impact_of_all_steps_is_that_of_the_last_formula(curved):
         last.loc[["beta[t]", "beta[w]"], "estimate"] @ [1, 2], rel=0.01
     )
     assert "The conclusions moved" in repr(mending) and "both" in mending.to_dict()["impact"]
+
+
+def test_a_clusters_scale_is_correlated_with_its_level_by_the_true_amount(quick_check):
+    rng = np.random.default_rng(0)
+    g, (u, v) = np.repeat(np.arange(150), 10), rng.normal(size=(2, 150))
+    spread = -0.6 * u + 0.8 * v
+    data = pd.DataFrame({"g": g, "y": 2 * u[g] + np.exp(0.6 * spread)[g] * rng.normal(size=len(g))})
+    model = pmcheck.from_formula("y ~ 1 + (1 | g), dispformula = ~ (1 | g)", data)
+    size = quick_check(model, "correlation").findings[0].size
+    assert size["correlation"] == pytest.approx(np.corrcoef(u, spread)[0, 1], abs=0.08)
+
+
+def test_a_step_can_change_the_law_of_an_effect_that_an_earlier_step_added():
+    rng = np.random.default_rng(0)
+    g, t = np.repeat(np.arange(60), 5), np.tile(np.linspace(-1, 1, 5), 60)
+    slopes = 3 * (rng.random(60) < 0.3) + 0.2 * rng.normal(size=60)
+    data = pd.DataFrame({"g": g, "t": t, "y": rng.normal(size=60)[g] + slopes[g] * t + 0.4 * rng.normal(size=300)})
+    mending = pmcheck.mend(pmcheck.from_formula("y ~ t + (1 | g)", data), 2, allow=["slope", "shape"], **OPTIONS)
+    assert mending.steps["kind"].tolist() == [None, "slope", "shape"]

@@ -80,6 +80,7 @@ def test_a_conclusion_that_rests_on_a_fault_is_said_to_depend_on_the_model():
     assert found.table.loc[("beta[dose]", "robust"), "lower"] > 0
     assert found.overall.loc["beta[dose]", "lower"] < 0 < found.overall.loc["beta[dose]", "upper"]
     assert "`beta[dose]` depends on the model: as written it is above zero" in found.verdict
+    assert found.clusters.empty  # beside the dose's mean an effect is another quantity
 
 
 def test_the_clusters_that_move_under_a_mixture_are_named():
@@ -92,6 +93,15 @@ def test_the_clusters_that_move_under_a_mixture_are_named():
     truth = (effects - effects.mean())[[int(label.split()[1]) for label in moved.index]]
     assert len(moved) > 5 and f"`{found.clusters.index[0][0]}`" in found.verdict
     assert np.median(abs(moved["other_estimate"] - truth)) < np.median(abs(moved["estimate"] - truth)) / 2
+
+
+@pytest.mark.long
+@pytest.mark.long
+def test_a_rivals_row_is_that_of_its_full_fit(toenail_fit):
+    found = pmcheck.sensitivity(toenail_fit, re_families="normal", **QUIET)
+    row = next(name for name in found.models.index if name.startswith("slope: month"))
+    wider = pmcheck.check(toenail_fit, bootstrap=0, **QUIET).findings[0].wider_fit()
+    assert found.models.loc[row, "loglik"] == pytest.approx(wider.loglik, abs=0.02)
 
 
 @pytest.mark.long

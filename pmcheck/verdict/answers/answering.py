@@ -79,7 +79,7 @@ def _answers(candidates: Candidates, questions: Questions, thetas: np.ndarray | 
         model: tables[model] for model in allowed_models([m for m in (candidates.mended, *tables) if m in tables])
     }
     overall = spanned(allowed.values())
-    clusters = dependent_clusters(written, [model for model in allowed if model is not written], seed)
+    clusters = dependent_clusters(written, [m for m in allowed if m is not written and not m.explains_effects], seed)
     worded = own.drop(questions.intercepts if len(own) > 1 else [], errors="ignore")
     fits = [(m.fit.loglik, m.fit.n_params, m.p_value) for m in models]
     return Sensitivity(

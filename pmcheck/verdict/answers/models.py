@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pmcheck import families, policy
 from pmcheck.bayes.fit import Fit
@@ -55,6 +56,12 @@ class Candidate:
     @property
     def rescales(self) -> bool:
         return any(rival.rescales for rival in self.rivals)
+
+    @property
+    def explains_effects(self) -> bool:
+        """Whether it adds a covariate of the clusters, so that its effects are only what is left of the user's."""
+        added = [(r.added_columns, r.hierarchy.cluster) for r in self.rivals if r.added_columns is not None]
+        return any((pd.DataFrame(x).groupby(cluster).nunique() == 1).all().any() for x, cluster in added)
 
     @property
     def keeps_graph(self) -> bool:
@@ -139,7 +146,11 @@ class Candidates:
         for one in [w for w in weighed if w.wider and w.counts and w.rival.family not in fitted][:MAX_RIVALS]:
             assert one.wider is not None
             with self._trying(_label(one)):
-                fit = self.widener.final(one.cause, one.rival, one.wider) if self.needs_priors else one.wider
+                fit = (
+                    self.widener.final(one.cause, one.rival, one.wider)
+                    if self.needs_priors
+                    else self.widener.exact(one.wider)
+                )
                 if fit.converged:
                     found.append(
                         Candidate(_label(one), fit, functools.partial(self._p_value, _label(one), fit), (one.rival,))
