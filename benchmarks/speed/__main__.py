@@ -13,9 +13,9 @@ import numpy as np
 import pmcheck
 from benchmarks.speed import groupings, likelihoods, scale
 from benchmarks.speed.peers import glmm_fits, lme4_fits, lme4_with_dharma, timed
-from benchmarks.speed.regression import compare
+from benchmarks.speed.regression import QUIET, compare, model
 from benchmarks.speed.rows import in_turns, replicates, row, table, verdict, wall
-from benchmarks.speed.sampling import sampling
+from benchmarks.speed.sampling import from_draws, sampling
 from benchmarks.speed.scale import FORMULA, continuous
 from pmcheck import parallel
 from pmcheck.calibration.bootstrap import Replicate
@@ -88,6 +88,26 @@ def small():
             row(f"refit, {name}", ours, "lme4", lme4_fits(data, formula, family, 1, responses[:10]), logliks, 0.05)
 
 
+def after_the_verdict():
+    def seconds(operation, name, **options):
+        made = model(name, table(name))
+        return timed(lambda seed: operation(made, random_seed=seed, **QUIET, **options), [1])
+
+    seconds(pmcheck.sensitivity, "toenail")  # it compiles
+    checks = [seconds(pmcheck.check, "toenail", bootstrap="auto") for _ in range(2)]
+    row(
+        "`sensitivity` on toenail",
+        seconds(pmcheck.sensitivity, "toenail")[0],
+        "20 default checks",
+        (20 * min(c[0] for c in checks), []),
+    )
+    for name in ("toenail", "sleepstudy", "epil"):
+        seconds(pmcheck.mend, name)
+        (ours, (mending,)), (first, _) = seconds(pmcheck.mend, name), seconds(pmcheck.check, name, bootstrap=0)
+        k = len(mending.findings)
+        row(f"`mend` on {name}, {k} steps", ours, f"{2 * (k + 1)} × its first check", (2 * (k + 1) * first, []))
+
+
 def startup():
     command = sys.executable, "-m", "pmcheck", "check", "models/toenail.py", "--bootstrap", "0"
 
@@ -112,7 +132,9 @@ def baseline():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pmcheck.PmcheckWarning)
     every = [verdict_on_toenail, toenail, distinct, small, *groupings.SECTIONS, *likelihoods.SECTIONS, *scale.SECTIONS]
-    sections = {section.__name__: section for section in [*every, startup, sampling, baseline]}
+    sections = {
+        section.__name__: section for section in [*every, after_the_verdict, startup, sampling, from_draws, baseline]
+    }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {unknown.pop()}. Choose from: {' '.join(sections)}.")
     print("| work | pmcheck | peer | peer's time | peer ÷ pmcheck |\n|---|--:|---|--:|--:|")

@@ -29,6 +29,12 @@ MODELS = {
     "verbagg": ("r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)", "bernoulli"),
     "insteval": ("y ~ service + (1|s) + (1|d)", "gaussian"),
 }
+SMALL = {
+    "sleepstudy": ("Reaction ~ Days + (1|Subject)", "gaussian"),
+    "epil": ("y ~ trt + lbase + (1|subject)", "poisson"),
+    "framingham_cholesterol": ("cholst ~ sex + age + year + (year|newid)", "gaussian"),
+    "grouseticks": ("TICKS ~ factor(YEAR) + cHEIGHT + (1|LOCATION/BROOD)", "poisson"),
+}
 QUIET = {"cores": 1, "progressbar": False}
 ROUNDS = 3
 REFITS = 199
@@ -51,7 +57,7 @@ def table(name: str) -> pd.DataFrame | None:
 
 
 def model(name, data):
-    formula, family = MODELS[name]
+    formula, family = (MODELS | SMALL)[name]
     return pmcheck.from_formula(formula, data, family)
 
 
@@ -106,7 +112,20 @@ def fits() -> dict[str, float]:
     return times
 
 
-SECTIONS = {section.__name__: section for section in (fits, replicate, verdicts)}
+def families() -> dict[str, float]:
+    times = {}
+    if (data := table(name := "framingham_cholesterol")) is not None:
+        pmcheck.compare(model(name, data.head(150)), random_seed=1, **QUIET)
+        times["`compare` on Framingham, with a slope"] = timed(
+            pmcheck.compare, model(name, data), random_seed=1, **QUIET
+        )[0]
+    nested = model("grouseticks", table("grouseticks"))
+    fitted = pmcheck.fit(nested, re_family="mixture(2, effect='BROOD:LOCATION')", random_seed=1)
+    times["sampling a mixture on a nested model"] = timed(fitted.sample, 100, 100, 1, random_seed=1, **QUIET)[0]
+    return times
+
+
+SECTIONS = {section.__name__: section for section in (fits, replicate, verdicts, families)}
 
 
 def _measure_in(tree: Path, sections: list[str]) -> dict[str, float]:

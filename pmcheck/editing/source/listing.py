@@ -247,7 +247,11 @@ class Listing:
             return f"[{', '.join(self._call(part, is_prior, '') for part in value)}]"
         is_fixed = all(isinstance(v, Constant) for v in ancestors([value]) if v.owner is None)
         if is_fixed and (values := self.variables.evaluate(value)).size <= LONG:
-            values = values.flat[0] if np.ptp(values * 1.0) == 0 or not np.isfinite(values).any() else values.squeeze()
+            values = (
+                values.flat[0]
+                if (values == values.flat[0]).all() or not np.isfinite(values).any()
+                else values.squeeze()
+            )
             text = self.text.number(values, PRIOR_DIGITS if is_prior and key in ("sigma", "beta") else None).text
             return text.removeprefix("np.array(").removesuffix(")") if np.ndim(values) else text
         return self.text(value).text
