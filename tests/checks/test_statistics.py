@@ -76,3 +76,8 @@ def test_shape_counts_the_skewness_whole_and_half_of_the_rest(toenail_fit, monke
     skewness, both = n * e[0] ** 2 / covariance[0, 0], n * e @ np.linalg.solve(covariance, e)
     assert reference.statistic(test, toenail_fit.posterior) == pytest.approx(skewness + (both - skewness) / 2)
     assert reference.draws.mean() == pytest.approx(1.5, abs=0.1)
+
+
+def test_the_gradient_under_a_joint_t_law_has_no_p_value_without_refits(formula_fit, quick_check):
+    fit = formula_fit("epil", "log(y + 1) ~ period + (period | subject)", re_family="t(5)")
+    assert np.isnan(quick_check(fit, "gradient", small_pool=True).table.loc["gradient", "p_value"])

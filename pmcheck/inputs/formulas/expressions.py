@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from formulae.transforms import Polynomial
-from scipy import interpolate, special
+import scipy
+from scipy import special
 
 from pmcheck.errors import DataError
 from pmcheck.inputs.formulas.columns import Columns, Factor, factor
@@ -38,6 +38,8 @@ def _basis_size(size: float) -> int:
 def _poly(x: np.ndarray, degree: float = 1, raw: float = 0) -> np.ndarray:
     if _basis_size(degree) >= len(np.unique(x)):
         raise ValueError("the degree must be less than the number of distinct values")
+    from formulae.transforms import Polynomial  # it takes half as long to import as PyMC
+
     return Polynomial()(x, int(degree), bool(raw))
 
 
@@ -51,7 +53,7 @@ def natural_spline(x: np.ndarray, df: float = 1, knots: np.ndarray | None = None
     knots = np.r_[x.min(), np.sort(knots, axis=None), x.max()]
     if (np.diff(knots) <= 0).any():
         raise ValueError("its knots must differ from each other, and lie inside the range of the values")
-    splines = interpolate.BSpline(np.pad(knots, 3, mode="edge"), np.eye(_basis_size(len(knots) - 1) + 3)[:, 1:], 3)
+    splines = scipy.interpolate.BSpline(np.pad(knots, 3, mode="edge"), np.eye(_basis_size(len(knots) - 1) + 3)[:, 1:], 3)
     rotation = np.linalg.qr(splines(knots[[0, -1]], nu=2).T, mode="complete").Q
     return splines(x) @ rotation[:, 2:]
 
@@ -65,7 +67,7 @@ def _b_spline(x: np.ndarray, df: float | None = None, knots: np.ndarray | None =
     if (np.diff(knots) < 0).any() or knots[-2] == knots[-1]:
         raise ValueError("its knots must lie inside the range of the values")
     size = _basis_size(len(knots) + degree - 2)
-    return interpolate.BSpline(np.pad(knots, degree, mode="edge"), np.eye(size + 1)[:, 1:], degree)(x)
+    return scipy.interpolate.BSpline(np.pad(knots, degree, mode="edge"), np.eye(size + 1)[:, 1:], degree)(x)
 
 
 def _scale(x: np.ndarray, center: float = 1, scale: float = 1) -> np.ndarray:
