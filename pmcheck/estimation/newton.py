@@ -285,5 +285,7 @@ def maximise_some(function: Function, start: np.ndarray, free: np.ndarray, bound
         value, gradient, hessian = function(whole(values), needed)
         return Evaluation(value, gradient[free], None if hessian is None else hessian[np.ix_(free, free)])
 
+    if not len(free):
+        return Optimum(start, function(start, False).value, True)
     found = maximise(part, start[free], bounded[free], limit=limit)
     return Optimum(whole(found.theta), found.value, found.converged)
