@@ -197,7 +197,10 @@ class Report:
     def _p_values(self) -> list[str]:
         p_values = self.table["p_value"]
         low = p_values <= policy.LEVEL
-        lists = {f"Checks at or below {policy.LEVEL}": p_values[low], "Checks passed": p_values[~low]}
+        lists = {
+            f"Checks at or below {policy.LEVEL}": p_values[low],
+            "Checks passed": p_values[p_values > policy.LEVEL],
+        }
         return [
             f"{title}: {', '.join(f'{name} ({probability(p)})' for name, p in found.items())}."
             for title, found in lists.items()
