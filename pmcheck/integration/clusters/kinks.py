@@ -36,7 +36,8 @@ def even_rule(hierarchy: Hierarchy, nodes: int | None) -> Rule:
     if hierarchy.clusters.structure != "clustered" or q not in NODES or (nodes or np.inf) < COARSE[q]:
         raise UnsupportedModelError(
             f"The density of {hierarchy.observed_names} has a kink, which needs many nodes. That is possible for "
-            f"one grouping with up to {max(NODES)} effects. Try a smooth density, such as Student's t."
+            f"one grouping with up to {max(NODES)} effects. Kinks come from abs(), maximum() and clip(), and from "
+            "a Laplace law, for which Student's t can stand."
         )
     return Rule("quadrature", q, nodes or NODES[q], "even", resolution=RESOLUTIONS[q])
 
