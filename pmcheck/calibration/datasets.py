@@ -38,7 +38,7 @@ def _explained(fit: Fitted, slot: int) -> tuple[np.ndarray, np.ndarray] | None:
     plain = (
         effect.normal and len(set(effect.slot_names)) == len(effect.slots) and slot not in fit.integrator.changed_slots
     )
-    if not plain or len(latents) > FEW_LEVELS or not any(hierarchy.coefficients[term].variables for term in terms):
+    if not (plain and 0 < len(latents) <= FEW_LEVELS and any(hierarchy.coefficients[term].variables for term in terms)):
         return None
     channel = hierarchy.channel[terms[0]]
     estimated = np.array([bool(coefficient.variables) for coefficient in hierarchy.coefficients])

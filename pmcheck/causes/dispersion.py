@@ -40,7 +40,7 @@ def _curvature_needs_response(fit: Fitted) -> bool:
 class _Excess(Directed):
     """E[Σ (ℓ′² + ℓ″) w]. The weight w must not depend on the response, so it is 1 unless ℓ″ is free of it."""
 
-    degenerate = "the likelihood already has a free dispersion"
+    degenerate = "a free dispersion, or an effect for each row, already takes up what it looks for"
 
     def __init__(self, fit: Fitted) -> None:
         hierarchy = fit.hierarchy

@@ -131,7 +131,8 @@ def _sorted_by_response(fit: Fitted) -> bool:
     hierarchy = fit.hierarchy
     if hierarchy.observed.sum() != len(fit.responses):
         return False
-    changes = np.diff(hierarchy.from_users_order(fit.responses))[np.diff(hierarchy.cluster) == 0]
+    together = (np.diff(hierarchy.cluster) == 0) & hierarchy.observed[1:]
+    changes = np.diff(hierarchy.from_users_order(fit.responses))[together]
     changes = changes[changes != 0]
     return (
         len(changes) >= policy.SORTED and max((changes > 0).mean(), (changes < 0).mean()) > (1 + policy.NEARLY_ALL) / 2

@@ -147,8 +147,11 @@ def _listed(found: Estimate, positions: Sequence[int]) -> str:
 def _about_data(hierarchy: Hierarchy) -> Iterator[Note]:
     if idle := ", ".join(f"`{hierarchy.parameters.names[j]}`" for j in hierarchy.idle_parameters[:MAX_LISTED]):
         yield errors.IdentifiabilityWarning, f"The likelihood does not depend on {idle}; only priors can settle that."
+    if held := ", ".join(f"`{name}`" for name in hierarchy.labels.held):
+        yield errors.DataWarning, f"The likelihood is that given {held}, whose own model is not fitted or checked."
     for effect in hierarchy.group_effects:
-        latents = hierarchy.clusters.index[:, effect.slots][hierarchy.observed]
+        latents = hierarchy.clusters.index[:, effect.slots]  # it may reach only the law of another effect
+        latents = latents[hierarchy.observed] if (latents[hierarchy.observed] >= 0).any() else latents
         rows = np.bincount(effect.level[latents.max(axis=1, initial=-1)[(latents >= 0).any(axis=1)] - effect.offset])
         rows = rows[rows > 0]
         if len(rows) < FEW_CLUSTERS:

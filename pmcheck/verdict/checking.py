@@ -150,6 +150,8 @@ def fit_or_reason(
         return "the likelihood alone does not determine the model"
     if found.boundary and any(note.startswith("The variance of") for note in fit.notes):
         return "the likelihood alone puts a variance at zero"
+    if fit.hierarchy.clusters.structure != "clustered" and not all(e.normal for e in fit.hierarchy.effects):
+        return "a fit cannot check effects that are not normal beside other groupings"
     for warning in caught:
         warnings.warn(warning.message, stacklevel=3)
     return fit, thetas

@@ -145,7 +145,9 @@ class LevelPosterior(Posterior):
     def require_normal(self) -> None:
         for effect in self.hierarchy.effects:
             if not effect.normal and set(effect.slots) & set(self.cluster_slots):
-                raise NotApplicable(f"`{effect.name}` is declared as {effect.law} beside other groupings")
+                raise NotApplicable(
+                    f"`{effect.name}` is declared as {effect.law} beside other groupings, so it needs idata="
+                )
 
     @property
     def normal_nodes(self) -> np.ndarray:
