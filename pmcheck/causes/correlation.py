@@ -71,7 +71,7 @@ class _Correlated(Rival):
         own, view = self.hierarchy, self.view_of(wider)
         in_mean = [k for k, column in enumerate(own.columns) if column.channel == own.predictor]
         columns = own.in_users_order(effect_columns(own))[:, in_mean]
-        rows = dict(zip(in_mean, coefficient_loadings(view, wider.theta, columns), strict=True))
+        rows = dict(zip(in_mean, coefficient_loadings(view, wider.theta, columns, view.predictor), strict=True))
         names = np.array(view.slot_names)[view.own_slots]
         first, second = (
             rows[k] if k in rows else 1.0 * (names == own.slot_names[max(own.columns[k].loadings)]) for k in self.pair

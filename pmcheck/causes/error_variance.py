@@ -10,7 +10,16 @@ import numpy as np
 
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
-from pmcheck.causes.scores import Directed, RowScores, candidates, centred, consecutive, higher_by, step_of
+from pmcheck.causes.scores import (
+    Directed,
+    RowScores,
+    candidates,
+    centred,
+    consecutive,
+    higher_by,
+    private_terms,
+    step_of,
+)
 from pmcheck.changes import faults, scales
 from pmcheck.changes.change import Change, regressors
 from pmcheck.checks.base import Group, Lead, Test, require_clusters
@@ -60,6 +69,8 @@ class _Scales(Directed):
         self.covariates = {covariate.name: covariate for covariate in covariates}
         is_ordinal = bool(hierarchy.likelihood.cutpoints)
         self.scores = _Discrimination(hierarchy) if is_ordinal else RowScores(fit, hierarchy.likelihood.scale)
+        self.shares_scale = np.ones(hierarchy.n_clusters)
+        self.shares_scale[list(private_terms(hierarchy, hierarchy.likelihood.scale))] = 0
         self.x = centred(hierarchy, np.hstack([np.empty((len(hierarchy.design), 0)), *(c.columns for c in covariates)]))
         is_linear = hierarchy.n_latent_channels == 1 and not hierarchy.predictor and hierarchy.speaks_for_rows
         is_linear &= not is_ordinal
@@ -74,7 +85,7 @@ class _Scales(Directed):
         weighted = scores * posterior.row_weights
         pairs = posterior.expect(sample.sum_rows(scores) ** 2) - sample.sum_rows(np.vecdot(weighted, scores))
         means = weighted @ np.ones((scores.shape[1], 1))
-        columns = [sample.sum_rows(self.x[sample.rows] * means), pairs]
+        columns = [sample.sum_rows(self.x[sample.rows] * means), pairs * self.shares_scale[sample.cluster]]
         if self.predictor is not None:
             columns.append(sample.sum_rows(np.vecdot(weighted, posterior.row_predictors(self.predictor))))
         indicators = np.column_stack(columns)
@@ -225,7 +236,8 @@ class ErrorVariance(Cause):
         return _Scales(fit, tried).anchored(fit, untried)
 
     def rivals(self, fit: Fitted, lead: Lead) -> list[Rival]:
-        return [lead.group.detail(fit, lead)]
+        is_too_alike = lead.group.detail is _ByCluster and lead.step[0] < 0
+        return [] if is_too_alike else [lead.group.detail(fit, lead)]
 
     def fault(self, fit: Fitted, strength: float, covariate: str | None) -> Truth:
         injection.require_strength(self.name, strength)

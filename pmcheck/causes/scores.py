@@ -17,6 +17,7 @@ from pmcheck.errors import NotApplicable, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.hierarchy.parameters import thetas
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.derivative import gradient
 
@@ -31,6 +32,22 @@ def candidates(hierarchy: Hierarchy, wanted: Iterable[Covariate]) -> tuple[list[
 def centred(hierarchy: Hierarchy, columns: np.ndarray) -> np.ndarray:
     """Less their mean over the observed rows, and zero in the others."""
     return ((columns - columns[hierarchy.observed].mean(axis=0)).T * hierarchy.observed).T
+
+
+def private_terms(hierarchy: Hierarchy, positions: Iterable[int]) -> dict[int, list[int]]:
+    """For each cluster that has one of these θ to itself, the fixed terms in which those stand.
+
+    Such a parameter leaves its cluster no score, whatever the truth. So the square of that score says nothing.
+    """
+    cluster, used = hierarchy.cluster, hierarchy.design != 0
+    lowest, highest = cluster[used.argmax(axis=0)], cluster[-1 - used[::-1].argmax(axis=0)]
+    found: dict[int, list[int]] = {}
+    every = thetas(len(hierarchy.parameters))
+    for j in positions:
+        terms = [t for t, coefficient in enumerate(hierarchy.coefficients) if every[j] in coefficient.variables]
+        if terms and lowest[terms].min() == highest[terms].max():
+            found.setdefault(int(lowest[terms[0]]), []).extend(t for t in terms if hierarchy.slot[t] < 0)
+    return found
 
 
 def step_of(values: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.omitted import NewIntercepts, OmittedGrouping
-from pmcheck.causes.scores import Directed, candidates, centred, consecutive
+from pmcheck.causes.scores import Directed, candidates, centred, consecutive, private_terms
 from pmcheck.causes.tastes import OwnTastes, Tastes
 from pmcheck.causes.terms import mean_span
 from pmcheck.changes.change import Change, regressors
@@ -23,11 +23,22 @@ from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate, orders_rows
 from pmcheck.hierarchy.mean import Span, coefficient_loadings, effect_columns
+from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
 
 
 def _is_pooled(covariate: Covariate) -> bool:
     return len(covariate.levels) > policy.MAX_CORRELATED_LEVELS
+
+
+def _without_own_slopes(hierarchy: Hierarchy, columns: np.ndarray) -> np.ndarray:
+    """Each column is set to zero in the clusters that already have a fixed slope of their own on it."""
+    for cluster, terms in private_terms(hierarchy, range(len(hierarchy.parameters))).items():
+        rows = slice(*hierarchy.clusters.start[cluster : cluster + 2])
+        own = hierarchy.design[rows, [t for t in terms if hierarchy.channel[t] == hierarchy.predictor]]
+        span = Span(np.column_stack([np.ones(len(own)), own]), hierarchy.observed[rows])
+        columns[rows] *= [np.ptp(column) == 0 or span.new(column[:, None])[0] for column in columns[rows].T]
+    return columns
 
 
 class _Slopes(Directed):
@@ -46,7 +57,9 @@ class _Slopes(Directed):
             blocks.append(
                 columns * fit.hierarchy.observed[:, None] if _is_pooled(covariate) else centred(fit.hierarchy, columns)
             )
-        self.w = np.hstack(blocks)
+        self.w = _without_own_slopes(fit.hierarchy, np.hstack(blocks))
+        if not self.w.any():
+            raise Irrelevant("each cluster already has a slope of its own")
         width = 1 + len(self.places)
         picks = np.eye(self.w.shape[1] * width).reshape(self.w.shape[1], width, -1)
         chosen = [
@@ -100,7 +113,9 @@ class _RandomSlope(Rival):
 
     def fitted_size(self, wider: Fitted, added: np.ndarray) -> Size:
         columns = self.hierarchy.in_users_order(np.column_stack([effect_columns(self.hierarchy), self.columns]))
-        variances = (coefficient_loadings(self.view_of(wider), wider.theta, columns)[-self.x.width :] ** 2).sum(axis=1)
+        view = self.view_of(wider)  # a model without a predictor gets the slope in a channel of its own
+        channel = view.predictor if view.likelihood.predictors else view.columns[-1].channel
+        variances = (coefficient_loadings(view, wider.theta, columns, channel)[-self.x.width :] ** 2).sum(axis=1)
         return self.rough_size | {"sd": math.sqrt(variances.max())}
 
     def describe(self, size: Size) -> str:

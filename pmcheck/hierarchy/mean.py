@@ -113,12 +113,12 @@ class Span:
         return kept
 
 
-def coefficient_loadings(hierarchy: Hierarchy, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """(columns, own slots): the random coefficients of these columns in the predictor are this matrix times z.
+def coefficient_loadings(hierarchy: Hierarchy, theta: np.ndarray, columns: np.ndarray, channel: int) -> np.ndarray:
+    """(columns, own slots): the random coefficients of these columns in a channel are this matrix times z.
 
     The columns are in the user's order.
     """
-    by_slot = hierarchy.in_users_order(loadings(hierarchy, theta, hierarchy.predictor))[:, hierarchy.own_slots]
+    by_slot = hierarchy.in_users_order(loadings(hierarchy, theta, channel))[:, hierarchy.own_slots]
     sizes = np.linalg.norm(columns, axis=0)
     return np.linalg.lstsq(columns / sizes, by_slot, 1e-13)[0] / sizes[:, None]
 
