@@ -168,7 +168,7 @@ class LinkRows(Change):
     def edit(self, model: Editor) -> None:
         arguments = _arguments(model, *self.takes)
         kind, index = model.hierarchy.likelihood.kind, model.grouping(self.grouping).index
-        if model.hierarchy.likelihood.wrapper or index.ndim != 1:
+        if model.hierarchy.likelihood.wrapper:
             raise NotApplicable(NO_SUCH_MODEL)
         if kind in ("Bernoulli", "Binomial"):
             name, now = "SerialBinomial", arguments if kind == "Binomial" else [1, *arguments]

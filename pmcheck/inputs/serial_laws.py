@@ -82,10 +82,12 @@ class Transition:
 
     def logp(self, y: Any, *arguments: Any) -> Any:
         *now, dependence, cluster, time = arguments
-        previous = _previous_in_graph(cluster, pt.broadcast_to(time, cluster.shape))
-        before = [pt.broadcast_to(argument, y.shape)[previous] for argument in now]
+        previous = _previous_in_graph(cluster.ravel(), pt.broadcast_to(time, cluster.shape).ravel())
         follows = pt.neq(previous, pt.arange(previous.shape[0]))
-        return pm.logp(self.law(*self.given(pt, now, before, y[previous], dependence * follows)), y)
+        if y.ndim > 1:
+            previous, follows = previous.reshape(cluster.shape), follows.reshape(cluster.shape)
+        before = [pt.broadcast_to(argument, y.shape).ravel()[previous] for argument in now]
+        return pm.logp(self.law(*self.given(pt, now, before, y.ravel()[previous], dependence * follows)), y)
 
     def continued(
         self, arguments: list[np.ndarray], previous: np.ndarray, y: np.ndarray, step: Callable[..., np.ndarray]
@@ -104,8 +106,9 @@ class Transition:
 
     def random(self, *arguments: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
         size = np.broadcast_shapes(*map(np.shape, arguments)) if size is None else size
-        *own, cluster, time = (np.broadcast_to(argument, size) for argument in arguments)
-        return self.continued(own, previous_rows(cluster, time), np.full(size, np.nan), lambda *a: self.draw(rng, *a))
+        *own, cluster, time = (np.broadcast_to(argument, size).ravel() for argument in arguments)
+        blank = np.full(len(cluster), np.nan)
+        return self.continued(own, previous_rows(cluster, time), blank, lambda *a: self.draw(rng, *a)).reshape(size)
 
 
 TRANSITIONS = {
