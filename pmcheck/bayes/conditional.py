@@ -17,47 +17,21 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pmcheck.errors import NotApplicable, PmcheckError, UnsupportedModelError
+from pmcheck.errors import NotApplicable, PmcheckError
+from pmcheck.graph.fields import exchangeable, fields_of, is_dependent
 from pmcheck.graph.normal_scores import AtDraws, normal_scores
 from pmcheck.graph.read.effects import detected_effects, used_variables
 from pmcheck.graph.read.model import read_model
-from pmcheck.graph.read.refusals import DEPENDENT
-from pmcheck.graph.variables import Random, Variables
+from pmcheck.graph.variables import Random
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.inputs.models import outside_any_model
 from pmcheck.integration.draws import Completed
 from pmcheck.kernels.expr import evaluate
 from pmcheck.kernels.native import compile_kernel
-from pmcheck.limits import MAX_GENERAL_SLOTS, MAX_MATRIX, MAX_PARAMETERS
+from pmcheck.limits import MAX_GENERAL_SLOTS, MAX_PARAMETERS
 
 VERIFIED_DRAWS = 5
-KNOWN_JOINT_LAWS = ("MvNormal", "PrecisionMvNormal", "ZeroSumNormal", "Dirichlet")
-
-
-def _behind_factorisations(variables: Variables) -> set[Random]:
-    """What a large Cholesky factor is made of or multiplies, as in a Gaussian process."""
-    graph = list(ancestors([*(v.law for v in (*variables.free, *variables.observed))]))
-    factors = [v for v in graph if v.owner and type(getattr(v.owner.op, "core_op", v.owner.op)).__name__ == "Cholesky"]
-    large = {v for v in factors if variables.evaluate(v).shape[-1] > MAX_MATRIX}
-    products = [v for v in graph if large and v.owner and "Dot" in str(getattr(v.owner.op, "core_op", v.owner.op))]
-    return set(variables.parents([*large, *(v for v in products if large & set(ancestors(v.owner.inputs[:1])))]))
-
-
-def _is_dependent(v: Random) -> bool:
-    is_joint = getattr(v.law.owner.op, "ndim_supp", 0) and v.kind != "ZeroSumNormal" and not v.kind.startswith("LKJ")
-    is_one_field = bool(is_joint) and v.start.size == v.start.shape[-1] > MAX_MATRIX
-    return v.kind in DEPENDENT or is_one_field or "float" not in v.value.dtype or v.name.endswith("_unobserved")
-
-
-def _is_exchangeable(v: Random, variables: Variables) -> bool:
-    """A potential or an ordering gives it another law than the one that it declares."""
-    if getattr(v.law.owner.op, "ndim_supp", 0) and not (v.kind == "ZeroSumNormal" or v.start.ndim > 1):
-        return False
-    is_known = not getattr(v.law.owner.op, "ndim_supp", 0) or v.kind in KNOWN_JOINT_LAWS
-    is_constrained = variables.observed and v in variables.parents(list(variables.potentials.values()))
-    transform = variables.model.rvs_to_transforms.get(v.original)
-    return is_known and not is_constrained and "ordered" not in getattr(transform, "name", "") + repr(transform).lower()
 
 
 def _stand_in(effects: dict[Random, tuple[int, int]]) -> Hierarchy:
@@ -97,19 +71,14 @@ class GivenFields:
     def __init__(self, at: AtDraws, names: Sequence[str] | str | None, unsimulable: str | None) -> None:
         self.at = at
         variables = at.variables
-        fields = {v for v in variables.free if _is_dependent(v)} | _behind_factorisations(variables)
         with warnings.catch_warnings(action="ignore"):
             found = detected_effects(variables, names)
-        self.effects = [v for v in found if v not in fields and _is_exchangeable(v.joins or v, variables)]
-        if not self.effects:
-            raise UnsupportedModelError(
-                f"The elements of {', '.join(f'`{v.name}`' for v in found)} depend on each other, so the model has no "
-                "exchangeable effects to check."
-            )
+        fields = fields_of(variables)
+        self.effects = exchangeable(variables, found, fields)
         others = [v for v in variables.free if v not in self.effects]
         self.fields = [v for v in others if v in fields or v in found or v.start.size > MAX_PARAMETERS / 2]
         self.parameters = [
-            v for v in others if not _is_dependent(v) and v not in found and v.start.size <= MAX_PARAMETERS / 2
+            v for v in others if not is_dependent(v) and v not in found and v.start.size <= MAX_PARAMETERS / 2
         ]
         self.is_read = self.has_rows = False
         with contextlib.suppress(PmcheckError, NotApplicable), warnings.catch_warnings(action="ignore"):

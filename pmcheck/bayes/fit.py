@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from pmcheck.bayes.export import exported_fit, to_model
 from pmcheck.display import progress
 from pmcheck.estimation.fitted import ESTIMATORS, Fitted, RandomSeed, seed_from
 from pmcheck.estimation.fitting import fit_model
+from pmcheck.graph.fields import SAMPLE_FIRST, advising
 from pmcheck.inputs.models import resolve_model
 
 
@@ -345,7 +347,9 @@ def fit(
     source, unsimulable = resolve_model(model)
     if (estimator, family, effects, nodes) == ("auto", None, None, "auto") and (known := exported_fit(source)):
         return Fit.of(known)
-    with progress.stage("Fitting", progressbar):
+    is_plain = (family, nodes) == (None, "auto") and estimator != "reml"  # or the refusal may be of an option
+    advice = advising(source, effects, SAMPLE_FIRST) if is_plain else contextlib.nullcontext()
+    with progress.stage("Fitting", progressbar), advice:
         result = fit_model(source, estimator, family, effects, nodes, seed, unsimulable)
     return Fit.of(dataclasses.replace(result, origin=None if model is None or model is source else model))
 

@@ -19,11 +19,11 @@ from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import fit_hierarchy
 from pmcheck.estimation.objective import Objective
+from pmcheck.graph.fields import NEEDS_FIT, advising
 from pmcheck.graph.normal_scores import AtDraws
 from pmcheck.graph.points import unconstrained
 from pmcheck.graph.read.effects import used_variables
 from pmcheck.graph.read.model import read_model
-from pmcheck.graph.read.refusals import NEEDS_FIT, SAMPLE_FIRST
 from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.specification import CENTRED, shifted_intercepts, specification_of
@@ -207,12 +207,10 @@ def fit_with_posterior(
         fit = exported_fit(source)
         if fit is None:
             origin = None if model_or_fit is None or model_or_fit is source else model_or_fit
-            try:
+            with advising(source, effects, NEEDS_FIT):
                 hierarchy = read_model(source, effects, unsimulable)
-            except UnsupportedModelError as error:
-                raise UnsupportedModelError(str(error).replace(SAMPLE_FIRST, NEEDS_FIT)) from None
-            rows = _thetas(idata, hierarchy, hierarchy.y, source, origin)
-            fit = fit_hierarchy(choose_integrator(hierarchy), start=np.median(rows, axis=0), source=source)
+                rows = _thetas(idata, hierarchy, hierarchy.y, source, origin)
+                fit = fit_hierarchy(choose_integrator(hierarchy), start=np.median(rows, axis=0), source=source)
             if fit.converged:
                 _require_near(fit, rows)
             return dataclasses.replace(fit, origin=origin), rows

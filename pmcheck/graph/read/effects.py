@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import DataError, DataWarning, UnsupportedModelError
 from pmcheck.graph.evaluate.program import Program
-from pmcheck.graph.read.refusals import INSTEAD, SAMPLE_FIRST
+from pmcheck.graph.read.refusals import INSTEAD
 from pmcheck.graph.variables import Random, Variables, arguments_of
 from pmcheck.limits import MAX_PARAMETERS
 from pmcheck.policy import MIN_CLUSTERS
@@ -244,12 +244,27 @@ def find_effects(variables: Variables, names: Sequence[str] | str | None) -> lis
                 f"not effects of independent clusters. {INSTEAD}"
             )
         if not v.is_normal and getattr(v.law.owner.op, "ndim_supp", 0) > 0:
-            raise UnsupportedModelError(
-                f"`{v.name}` is a multivariate effect that is not normal ({v.kind}). {SAMPLE_FIRST}"
-            )
+            raise UnsupportedModelError(f"`{v.name}` is a multivariate effect that is not normal ({v.kind}).")
         if v.is_normal and v.kind != "ZeroSumNormal" and v.transformed != (v.kind == "LogNormal"):
             raise UnsupportedModelError(f"`{v.name}` has a transform that changes its law, so it is not exchangeable.")
     return effects
+
+
+def modelled_covariates(variables: Variables, effects: Sequence[Random]) -> list[Random]:
+    """The observed variables that others read, and that share no effect and no parameter with the rest.
+
+    The likelihood factorises, so the rest can be fitted given their values.
+    """
+    graphs = [*(v.law for v in variables.observed), *variables.potentials.values()]
+    read = set(ancestors([*graphs, *(v.law for v in used_variables(variables, graphs))]))
+    behind = {v: set(used_variables(variables, [v.law])) for v in variables.observed if v.value in read}
+    found = [v for v in behind if behind[v].isdisjoint(effects)]
+    while found:
+        rest = used_variables(variables, [g for g in graphs if all(g is not v.law for v in found)])
+        if len(apart := [v for v in found if behind[v].isdisjoint(rest)]) == len(found):
+            break
+        found = apart
+    return found
 
 
 def _named(

@@ -22,7 +22,7 @@ from pmcheck.graph.read.assemble import assemble
 from pmcheck.graph.read.correlated import correlated_rows, sorted_correlation
 from pmcheck.graph.read.general import general_rows
 from pmcheck.graph.read.layout import FlatVariables
-from pmcheck.graph.read.refusals import SAMPLE_FIRST, refuse_early
+from pmcheck.graph.read.refusals import refuse_early
 from pmcheck.graph.read.rows import Rows, cut
 from pmcheck.graph.read.starts import valid_start
 from pmcheck.graph.read.tensors import READING_ERRORS, Tensor, Term, Unreadable
@@ -70,7 +70,7 @@ def read_model(
             raise obstacle.refusal(error) from None
         except DataError as error:
             raise obstacle.fault or error from None
-    if not held and (idle := [v.name for v in layout.unused if not v.name.endswith("_unobserved")]):
+    if not layout.variables.held and (idle := [v.name for v in layout.unused if not v.name.endswith("_unobserved")]):
         message = f"The likelihood does not depend on {', '.join(f'`{name}`' for name in idle)}; left out."
         warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
     hierarchy = reader.with_terms(hierarchy)
@@ -88,7 +88,7 @@ class _NotLowered(Exception):
     def refusal(self, error: Unreadable) -> PmcheckError:
         return self.fault or UnsupportedModelError(
             f"pmcheck cannot use this model. The fast route does not apply, because {self}. Nor does the general "
-            f"route, because {error}. {SAMPLE_FIRST}"
+            f"route, because {error}."
         )
 
 

@@ -12,9 +12,7 @@ from pmcheck.compat import MinibatchRandomVariable
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.graph.variables import kind_of
 
-SAMPLE_FIRST = "Sample the model, and pmcheck.check(model, idata=idata) checks its effects from the draws."
-NEEDS_FIT = "This needs a fit; `check` and `mend` can work from the draws alone."
-INSTEAD = f"{SAMPLE_FIRST} Or pm.gp.HSGP, a spline or pm.GaussianRandomWalk can take its place."
+INSTEAD = "Beside effects of clusters, pm.gp.HSGP, a spline or pm.GaussianRandomWalk can take its place."
 DEPENDENT = {
     "RandomWalk": "a random walk whose steps are not single normal numbers",
     "AutoRegressive": "an autoregressive series",
@@ -45,12 +43,12 @@ def _require_integrable(model: pm.Model, variable: Variable) -> None:
         if variable in set(ancestors([*others, *model.potentials])):
             raise UnsupportedModelError(
                 f"`{name}` has missing values that PyMC imputes and that other variables then use. "
-                f"{SAMPLE_FIRST} Or drop those rows."
+                "Without those rows the model can be fitted."
             )
     elif "float" not in variable.dtype:
         raise UnsupportedModelError(
             f"`{variable.name}` is a discrete latent variable, which pmcheck cannot integrate out. "
-            f"{SAMPLE_FIRST} Or marginalise it with pm.Mixture."
+            "pm.Mixture can marginalise one that has a value for each row."
         )
     is_gaussian_walk = kind == "RandomWalk" and all(kind_of(law) == "Normal" for law in variable.owner.inputs[:2])
     if kind in DEPENDENT and not is_gaussian_walk:
@@ -60,7 +58,8 @@ def _require_integrable(model: pm.Model, variable: Variable) -> None:
         )
 
 
-def refuse_early(model: pm.Model, held: Container[str] = ()) -> None:
+def require_sound(model: pm.Model) -> None:
+    """What sampling would not mend."""
     if not model.observed_RVs and not model.potentials:
         raise UnsupportedModelError("The model has no observed variable, so there are no data to check it against.")
     _require_whole_data(model)
@@ -71,5 +70,10 @@ def refuse_early(model: pm.Model, held: Container[str] = ()) -> None:
                 "A `scan` draws random variables inside its step, where they are no longer the model's. "
                 "Pass every variable that the step uses in `non_sequences`."
             )
+
+
+def refuse_early(model: pm.Model, held: Container[str] = ()) -> None:
+    require_sound(model)
+    used = set(ancestors([*model.observed_RVs, *model.potentials]))
     for variable in (rv for rv in model.free_RVs if rv in used and rv.name not in held):
         _require_integrable(model, variable)
