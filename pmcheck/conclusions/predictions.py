@@ -86,7 +86,12 @@ class Predictions:
             raise DataError("This fit came from another process without its model. Call predict() on the original fit.")
         self.fit = fit
         hierarchy = fit.hierarchy
-        self.variables = variables = Variables(following_data(fit.source, hierarchy, fit.responses))
+        held = hierarchy.labels.held
+        if held and data is not None:
+            raise UnsupportedModelError(
+                f"New rows cannot set `{next(iter(held))}`, which is modelled. Make it pm.Data."
+            )
+        self.variables = variables = Variables(following_data(fit.source, hierarchy, fit.responses)).holding(held)
         if len(variables.observed) != 1:
             raise UnsupportedModelError(
                 f"predict needs one observed variable, and the model has {len(variables.observed)}. Use "

@@ -36,7 +36,8 @@ class _Rows:
 
     def __init__(self, fit: Fitted) -> None:
         self.fit = fit
-        self.variables = Variables(following_data(fit.source, fit.hierarchy, fit.responses))
+        model = following_data(fit.source, fit.hierarchy, fit.responses)
+        self.variables = Variables(model).holding(fit.hierarchy.labels.held)
         self.sources = self.variables.written.data
         self.data = {getattr(self.sources.get(v.name), "column", v.name): v for v in row_data(self.variables)}
 

@@ -51,10 +51,10 @@ class Copier:
 
     def _outputs(self, node: Any) -> list[Variable]:
         inputs = [self.copies[v] for v in node.inputs]
-        if any(getattr(new, "ndim", 0) > getattr(old, "ndim", 0) for new, old in zip(inputs, node.inputs, strict=True)):
+        if [getattr(v, "ndim", 0) for v in inputs] != [getattr(v, "ndim", 0) for v in node.inputs]:
             name = type(node.op).__name__
-            if name == "DimShuffle" and inputs[0].ndim == node.outputs[0].ndim:  # it only made a scalar broadcast
-                return inputs
+            if name in ("DimShuffle", "Subtensor") and all(node.inputs[0].type.broadcastable):  # it shaped one number
+                return inputs[:1]
             if name == "CheckParameterValue":
                 return [node.op(inputs[0], *map(pt.all, inputs[1:]))]
         outputs = node.clone_with_new_inputs(inputs, False).outputs

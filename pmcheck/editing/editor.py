@@ -67,6 +67,9 @@ class Editor:
         self._variables = original.variables
         if not self._variables.observed or hierarchy.observed.sum() != len(hierarchy.y):
             raise NotApplicable("the likelihood has a potential, or rows with several responses")
+        laws = [v.law for v in (*self._variables.free, *self._variables.observed)]
+        if read := {v.value for v in self._variables.observed} & set(ancestors(laws)):
+            raise NotApplicable(f"`{read.pop().name}` is a response, and also a covariate of another")
         self._rows = Stacked(self._variables)
         self.data = RowData(original, copier, [v.name for v in self._variables.free if v.value not in copier.copies])
         self.name = self.data.name

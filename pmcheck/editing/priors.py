@@ -31,8 +31,12 @@ LOG_WIDTH = 1.5
 
 
 def copy_priors(original: Original, copier: Copier) -> None:
-    for variable in original.variables.free:
-        copy_prior(variable, copier)
+    """Missing responses are left out, since a change reaches only the rows that were observed."""
+    variables = original.variables
+    read = variables.parents([*(v.law for v in (*variables.free, *variables.observed)), *variables.potentials.values()])
+    for variable in variables.free:
+        if variable in read or not variable.name.endswith("_unobserved"):
+            copy_prior(variable, copier)
 
 
 @dataclasses.dataclass

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmcheck.graph.evaluate.program import Program
+from pmcheck.graph.read.effects import used_variables
 from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 
@@ -54,7 +55,8 @@ def prior_draws(
     model: pm.Model, hierarchy: Hierarchy, values: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """What no data inform, from its law at each draw: variables that the likelihood does not read, missing responses,
-    and the levels without rows of an effect that is not normal. A law without draws, as `pm.Flat`, is left out."""
+    and the levels without rows of an effect that is not normal. A law without draws, as `pm.Flat`, is left out, and
+    so are the parameters of a modelled covariate."""
     variables = Variables(model)
     informed = np.isin(np.arange(hierarchy.n_latents), hierarchy.clusters.index)
     empty = {
@@ -66,7 +68,8 @@ def prior_draws(
     known = dict(values)
     inputs = [v.value for v in variables.free]
     data = {v.value: pt.constant(v.start) for v in variables.observed}
-    for v in variables.free:
+    apart = used_variables(variables, [v.law for v in variables.observed if v.name in hierarchy.labels.held])
+    for v in (v for v in variables.free if v not in apart):
         if (v.name not in values or v.name in empty) and all(u.name in known for u in variables.parents([v.law])):
             program = functools.partial(Program(inputs, [v.law], data), rng=rng)
             with contextlib.suppress(NotImplementedError):

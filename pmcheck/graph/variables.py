@@ -26,6 +26,7 @@ from pytensor.graph.traversal import ancestors
 from pmcheck.compat import default_transform, support_point
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.evaluate.program import Program
+from pmcheck.graph.masks import masked_before_link
 from pmcheck.inputs.censoring import with_all_bounds
 from pmcheck.inputs.formulas.specification import specification_of
 
@@ -167,7 +168,8 @@ class Variables:
         self.model = model
         self.written = specification_of(model)
         # PyMC 5's sample_posterior_predictive lists the model's observed variables once more each time it runs.
-        originals = [*model.free_RVs, *dict.fromkeys(model.observed_RVs)]
+        order = list(model.named_vars)  # a missing response may read an observed covariate
+        originals = sorted({*model.free_RVs, *model.observed_RVs}, key=lambda rv: order.index(rv.name))
         values = [pt.TensorType(rv.dtype, rv.type.shape)(rv.name) for rv in originals]
         cuts = {rv: _like(value, rv) for rv, value in zip(originals, values, strict=True)}
         others = [*model.potentials, *model.deterministics]
@@ -240,6 +242,8 @@ class Variables:
         law = plain(law)
         if rv in model.observed_RVs:
             start = self.evaluate(plain(given))
+            if rv.name.endswith("_observed"):
+                law = masked_before_link(law, self.evaluate)
         else:
             start = self.evaluate(support_point(law))
             chosen = model.rvs_to_initial_values.get(rv)

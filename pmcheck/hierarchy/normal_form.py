@@ -209,7 +209,7 @@ class Labels:
     checksum: int = 0
     """Of the model's `pm.Data` when it was read."""
     held: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The variables that were fixed for the reading, such as a spatial field. Only a posterior's draws supply them."""
+    """The variables that were fixed for the reading, such as a modelled covariate, or a sampled spatial field."""
 
 
 @dataclass(frozen=True, eq=False)

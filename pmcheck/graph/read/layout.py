@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.graph.evaluate.batched import Batched
 from pmcheck.graph.evaluate.program import Program
-from pmcheck.graph.read.effects import centred_effects, find_effects, standardised, used_variables
+from pmcheck.graph.read.effects import centred_effects, find_effects, modelled_covariates, standardised, used_variables
 from pmcheck.graph.read.interpreter import Interpreter
 from pmcheck.graph.read.tensors import Algebra, ResponseLeaf, Tensor, Term
 from pmcheck.graph.variables import Random, Variables
@@ -37,11 +37,13 @@ class FlatVariables:
     """
 
     def __init__(self, variables: Variables, names: Sequence[str] | str | None) -> None:
-        self.variables = variables
-        self.observed = variables.observed
-        if (n_rows := sum(v.start.size for v in self.observed)) > MAX_ROWS:
+        if (n_rows := sum(v.start.size for v in variables.observed)) > MAX_ROWS:
             raise UnsupportedModelError(f"The model has {n_rows:,} rows. The limit is {MAX_ROWS:,}.")
         self.effects = find_effects(variables, names)
+        if covariates := modelled_covariates(variables, self.effects):
+            variables = variables.holding({**variables.held, **{v.name: v.start for v in covariates}})
+        self.variables = variables
+        self.observed = variables.observed
         self.terms = {
             name: graph
             for name, graph in variables.potentials.items()
