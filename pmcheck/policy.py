@@ -162,6 +162,16 @@ LEAST_SHARE = 0.1
 """A score's variance over data sets is taken as at least this share of what it would be with the effects observed."""
 NOISE_ALLOWANCE = 1.5
 """That share is a difference of two variances, and is raised by this many of its Monte Carlo errors, in quadrature."""
+TRUSTED_SCORE = 3.5
+TYPICAL_SHARE = 0.5
+"""A large fault spoils the estimate of that share. In ranking causes, a normal score goes beyond `TRUSTED_SCORE` only
+as far as it would with this share."""
+FAR_VARIANCE = 2.0
+"""A score whose posterior variance is this many times that of its copies has no information for a Newton step. A
+fault is then sized as if the effects were observed."""
+FIRST_ORDER_REACH = 1.0
+"""A fault in a variance moves an estimate less and less as it grows. A first-order shift of more standard errors than
+this can be wrong many times over, and is withheld."""
 FEWEST_EFFECTIVE = 100
 WORST_R_HAT = 1.1
 """With fewer effective draws of a score, or chains that disagree more, its posterior variance is not known."""

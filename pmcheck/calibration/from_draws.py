@@ -115,13 +115,18 @@ def _direction(
     block = Block(group, np.abs(block.whitening), block.weights) if own.test.largest else block
     z = drawn.mean(axis=0) @ block.whitening
     statistic = float((z.clip(0) if own.test.largest else z) ** 2 @ block.weights)
-    sizes = copies.std(axis=0).clip(1e-300)  # a large fault leaves only the mean of the shares to be trusted
+    sizes = copies.std(axis=0).clip(1e-300)
+    is_far = bool((scores.var(axis=0) > policy.FAR_VARIANCE * sizes**2).any())
+    share = 1.0 if is_far else shares.mean()  # a large fault leaves at most the mean of the shares to be trusted
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((copies / sizes).T)))
-    natural = (
-        vectors / np.sqrt(np.where(values > policy.APPROXIMATION_ERROR, values, np.inf) * shares.mean())
-    ) / sizes[:, None]
+    natural = (vectors / np.sqrt(np.where(values > policy.APPROXIMATION_ERROR, values, np.inf) * share)) / sizes[
+        :, None
+    ]
     step = natural @ natural.T @ (scores.mean(axis=0) - copies.mean(axis=0))
-    log_p = block.log_limit(statistic)
+    means = drawn.mean(axis=0) @ unit @ axes
+    trusted = np.maximum(shares, np.minimum(policy.TYPICAL_SHARE, (means / policy.TRUSTED_SCORE) ** 2))
+    ranked = block_of(group, unit @ axes / np.sqrt(trusted))
+    log_p = block.log_limit(min(statistic, float((drawn.mean(axis=0) @ ranked.whitening) ** 2 @ ranked.weights)))
     if own.test.largest:
         distances = own.by_cluster[:, group.columns[0]] / len(drawn)
         step, log_p = np.array([log_sf(x, 1) for x in distances]) + math.log(len(distances)), log_p - math.log(2)

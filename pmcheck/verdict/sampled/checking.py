@@ -19,6 +19,7 @@ from pmcheck.calibration.outcomes import Outcome, without_refits
 from pmcheck.calibration.run import Calibration, notes_on
 from pmcheck.causes.by_grouping import ByGrouping, bind_by_grouping
 from pmcheck.causes.cause import Cause
+from pmcheck.causes.endogeneity import Endogeneity
 from pmcheck.checks.base import Check
 from pmcheck.conclusions.contrasts import Derived, read_contrasts
 from pmcheck.display import progress
@@ -76,7 +77,8 @@ def _require_converged(draws: UsersDraws, parameters: pd.DataFrame) -> None:
     if (r_hats > policy.WORST_R_HAT).any():
         raise ConvergenceError(
             f"The chains have not converged: `{parameters.columns[r_hats.argmax()]}` has an R-hat of "
-            f"{r_hats.max():.2f}. Sample longer, and give a mixture's components an order."
+            f"{r_hats.max():.2f}. Sample longer, or write the effects in their other (centred or non-centred) form. "
+            "If the model has a mixture, give its components an order."
         )
 
 
@@ -143,7 +145,9 @@ def _calibrated(
     notes = notes_on(dict(tests))
     if draws.diverged > DIVERGED[0]:
         notes.append(f"{draws.diverged:.1%} of the draws diverged, so they may miss a part of the posterior.")
-    if fields := ", ".join(f"`{v.name}`" for v in given.fields if v not in given.parameters):
+    if fields := ", ".join(
+        f"`{v.name}`" for v in given.fields if v not in given.parameters and v.name in draws.reported
+    ):
         notes.append(f"The law of {fields} is taken as it is, and is not checked.")
     p_value = without_refits(outcomes, chosen)
     irrelevant = {name for name, reason in reasons.items() if isinstance(reason, Irrelevant)}
@@ -159,7 +163,10 @@ def _impact(found: Calibration, first: rivals.Weighed, quantities: pd.DataFrame,
     own = own or (null.directions if isinstance(null, FromDraws) and len(null.directions) == 1 else [])
     if not own or own[0].one_sided or first.cause.replaces_law or quantities.empty:
         return compared(quantities)
-    return tilted(quantities, own[0].scores @ own[0].lead.step, chains, own[0])
+    impact = tilted(quantities, own[0].scores @ own[0].lead.step, chains, own[0])
+    is_linear = first.cause.in_mean or isinstance(first.cause, Endogeneity)
+    is_too_far = not is_linear and (impact.table["shift"].abs() > policy.FIRST_ORDER_REACH).any()
+    return compared(quantities) if is_too_far else impact
 
 
 def with_prior_checked(

@@ -2,6 +2,9 @@
 
 A parameter's draws, carried through its prior's distribution function, should not lie far in a tail. Under a prior that
 is too wide they can, so a tail counts only where the prior's density is lower than at a typical draw from it.
+
+Gamma(0.001, 0.001) is flat in the logarithm, yet nearly all of its mass lies below any estimate. So a positive
+parameter is also no farther out than a normal one whose log density has fallen as much as that of its logarithm.
 """
 
 from __future__ import annotations
@@ -67,7 +70,13 @@ def _elements(at: AtDraws, v: Random, rng: np.random.Generator) -> Iterator[Conf
         density = pm.logp(law, fresh, warn_rvs=False)
     prior = np.broadcast_to(few.drawn([law], rng)[0], (few.count, *posterior.shape[1:]))
     typical = np.median(few([density], {fresh: prior})[0], axis=0)
-    z = u.mean(axis=0) / np.sqrt(np.maximum(1 - u.var(axis=0), LEAST_SHARE)) * (logs.mean(axis=0) < typical)
+    distance = u.mean(axis=0)
+    if (posterior > 0).all() and (prior >= 0).all():
+        grid = np.multiply.outer(np.geomspace(1e-6, 1e6, few.count), posterior.mean(axis=0))
+        top = np.nanmax([few([density], {fresh: x})[0] + np.log(x) for x in (prior.clip(1e-300), grid)], axis=(0, 1))
+        reach = np.sqrt(2 * (top - (logs + np.log(posterior)).mean(axis=0)).clip(0))
+        distance = distance.clip(-reach, reach)
+    z = distance / np.sqrt(np.maximum(1 - u.var(axis=0), LEAST_SHARE)) * (logs.mean(axis=0) < typical)
     columns = (x.reshape(len(x), -1).T for x in (posterior, prior, logs))
     yield from (Conflict(v, *each) for each in zip(labels, np.ravel(z).tolist(), *columns, strict=True))
 
