@@ -85,7 +85,7 @@ class GivenFields:
             self.hierarchy = self._read(unsimulable)
             self.is_read = True
         if self.is_read:
-            self.has_rows = not self.hierarchy.unsimulable and self._follows_rows()
+            self.has_rows = not (self.hierarchy.unsimulable or self._is_selected()) and self._follows_rows()
         else:
             scores = self._scores(at.part(slice(1)), np.random.default_rng(0))
             self.hierarchy = _stand_in({v: _by_level(u).shape[1:] for v, u in scores.items()})
@@ -150,6 +150,12 @@ class GivenFields:
 
     def _flat(self, scores: dict[Random, np.ndarray]) -> np.ndarray:
         return np.column_stack([(u if self.is_read else _by_level(u)).reshape(len(u), -1) for u in scores.values()])
+
+    def _is_selected(self) -> bool:
+        """Whether a model of why responses are missing may read them. Those seen then do not follow their own law."""
+        variables = self.at.variables
+        read = {v.name for v in variables.parents([v.law for v in variables.observed if v not in self._observed])}
+        return any(f"{v.name.removesuffix('_observed')}_unobserved" in read for v in self._observed)
 
     def _follows_rows(self) -> bool:
         """Whether those channels give the model's own log-likelihood, and new rows can be drawn."""

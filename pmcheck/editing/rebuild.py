@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pmcheck.compat import OptionalStarts
 from pmcheck.editing.copying import Copier, copy_data, copy_prior, finish_copy
@@ -58,8 +59,10 @@ def following_data(source: pm.Model, hierarchy: Hierarchy, y: np.ndarray) -> pm.
             data = RowData(Original(variables, hierarchy), copier)
             replace_constants(data)
             written = dataclasses.replace(written, data=data.sources)
-        for variable in variables.free:
-            copy_prior(variable, copier)
+        responses = {v.value for v in variables.observed}
+        for variable in variables.free:  # the responses come last, so a missing one that reads another is left out
+            if not (variable.name.endswith("_unobserved") and responses & set(ancestors([variable.law]))):
+                copy_prior(variable, copier)
         finish_copy(variables, y, copier)
     attach(model, written, reads_data=True)
     return model

@@ -30,3 +30,9 @@ def test_sampling_is_advised_for_a_kink_among_crossed_effects():
         mean = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=10)[GROUP]
         pm.Laplace("y", mean + pm.Normal("v", 0, pm.HalfNormal("omega"), shape=6)[ITEM], 1, observed=Y)
     assert "kink" in (message := refusal(model)) and "idata=idata" in message
+
+
+def test_regression_coefficients_are_not_offered_as_effects():
+    with pm.Model() as model:
+        pm.Normal("y", pm.math.dot(np.vander(Y, 6), pm.Normal("beta", shape=6)), observed=Y)
+    assert "effects=" not in refusal(model)

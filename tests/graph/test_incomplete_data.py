@@ -81,3 +81,31 @@ def test_a_precision_can_vary_in_a_wide_table_with_missing_cells(quick_check):
         pm.Normal("y", level, tau=pm.Gamma("precision", 1, 1), observed=np.where(SEEN.reshape(20, 8), y, np.nan))
     finding = quick_check(model, "error_variance").findings[0]
     assert finding.gain > 10 and "z_log_precision_level" in finding.to_model().named_vars
+
+
+def test_rows_that_are_missing_for_their_value_are_not_held_against_their_law():
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(size=20)[GROUP])
+    with pm.Model() as model:
+        mean = pm.Normal("a") + pm.HalfNormal("tau") * pm.Normal("z", shape=20)[GROUP]
+        whole = pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=np.where(SEEN, y, np.nan))
+        pm.Bernoulli("missing", logit_p=0.01 * whole - 2, observed=~SEEN)
+    v, z, taus, sigmas = draws.exact_draws(y[SEEN], np.ones((SEEN.sum(), 1)), GROUP[SEEN], rng)
+    unseen = rng.normal(v + taus[:, None] * z[:, GROUP[~SEEN]], sigmas[:, None])
+    idata = draws.posterior({"a": v[:, 0], "z": z, "tau": taus, "sigma": sigmas, "y_unobserved": unseen})
+    report = pmcheck.check(model, idata=idata, random_seed=0, progressbar=False)
+    assert "shape" in report.table.index and "dispersion" in report.skipped
+
+
+def test_a_mediator_with_effects_of_its_own_is_copied_but_not_widened(quick_check):
+    rng = np.random.default_rng(0)
+    x = rng.normal(rng.normal(size=20)[GROUP])
+    y = rng.normal(size=20)[GROUP] + x + rng.exponential(1, 160) ** 2
+    with pm.Model() as model:
+        u, v = (pm.Normal(name, 0, pm.HalfNormal(f"sd_{name}"), shape=20)[GROUP] for name in "uv")
+        mean = v + pm.Normal("b") * pm.Normal("x", u, pm.HalfNormal("spread"), observed=x)
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=np.where(SEEN, y, np.nan))
+    report = quick_check(model, "dispersion")
+    assert pmcheck.fit(report.fit.to_model()).loglik == pytest.approx(report.fit.loglik)
+    with pytest.raises(pmcheck.UnsupportedModelError, match="`x` is a response, and also a covariate"):
+        report.findings[0].to_model()

@@ -151,6 +151,10 @@ def _governors(variables: Variables, v: Random, readers: dict[Variable, list[Var
     return [p for p in variables.parents(_spread(v)) if p.start.size < size] or _scales(variables, v, readers, size)
 
 
+def _is_coefficients(v: Random, readers: dict[Variable, list[Variable]]) -> bool:
+    return any(_operation(r) == "Dot" for near in [v.value, *readers[v.value]] for r in readers[near])
+
+
 def _has_fixed_scale(variables: Variables, v: Random, readers: dict[Variable, list[Variable]], crowded: bool) -> bool:
     """Whether an array is an effect although no parameter governs it, as the abilities in an item response model are.
 
@@ -158,8 +162,7 @@ def _has_fixed_scale(variables: Variables, v: Random, readers: dict[Variable, li
     """
     if v.kind != "Normal" or v.transformed or v.start.size < MANY_LEVELS or variables.parents(_spread(v)):
         return False
-    is_coefficients = any(_operation(r) == "Dot" for near in [v.value, *readers[v.value]] for r in readers[near])
-    return not is_coefficients and (crowded or bool((variables.evaluate(_spread(v)[0]) <= 1).all()))
+    return not _is_coefficients(v, readers) and (crowded or bool((variables.evaluate(_spread(v)[0]) <= 1).all()))
 
 
 def _detect(
@@ -221,7 +224,8 @@ def detected_effects(variables: Variables, names: Sequence[str] | str | None) ->
     looped = _in_loops(variables, alone, readers)
     effects = [*arrays, *looped] if names is None else _named(variables, candidates, names, looped)
     if not effects:
-        large = [v.name for v in sorted(candidates, key=lambda v: v.start.size) if v.start.size > 4]
+        by_size = sorted(candidates, key=lambda v: v.start.size)
+        large = [v.name for v in by_size if v.start.size > 4 and not _is_coefficients(v, readers)]
         hint = f" To treat a fixed-scale array as one, pass effects={large[-1:]}." if large else ""
         among = ", ".join(f"`{v.name}`" for v in candidates) or "its variables"
         raise UnsupportedModelError(

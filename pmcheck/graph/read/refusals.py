@@ -43,7 +43,7 @@ def _require_integrable(model: pm.Model, variable: Variable) -> None:
         if variable in set(ancestors([*others, *model.potentials])):
             raise UnsupportedModelError(
                 f"`{name}` has missing values that PyMC imputes and that other variables then use. "
-                "Without those rows the model can be fitted."
+                "If it is a covariate, the model can be fitted without those rows."
             )
     elif "float" not in variable.dtype:
         raise UnsupportedModelError(
