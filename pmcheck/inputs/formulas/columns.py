@@ -18,6 +18,8 @@ from pmcheck.limits import MAX_ROWS
 FEW_VALUES = 12
 """A column with more distinct numbers than this holds measurements, whatever words stand among them."""
 _SIGNS = "\t\n _-–—,;:!?.'\"()[]{}@*/\\&#%`^°+±<=>|~−≤≥$£€"
+_DATE = re.compile(r"(\d{1,4}[-/. ](\d\d?|[^\W\d]{3,9})|[^\W\d]{3,9} \d\d?,)[-/. ]\d{2,4}([ T]\d\d?:.*)?")
+_SHEET_ERRORS = frozenset(["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"])
 _UNMARKED = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "æ": "ae", "œ": "oe"})
 
 
@@ -58,6 +60,8 @@ def _collated(word: str) -> tuple[list[tuple[int, str]], str, str]:
 def _label(level: object) -> str:
     if isinstance(level, bool | np.bool_):
         return "TRUE" if level else "FALSE"
+    if isinstance(level, pd.Timestamp):
+        return str(level).removesuffix(" 00:00:00")
     return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
 
 
@@ -124,7 +128,13 @@ class Columns:
 
     def labels(self, name: str) -> Factor:
         """A column as categories, whatever it holds."""
-        return factor(self._series[name])
+        labels = factor(self._series[name])
+        if (is_error := np.array([level in _SHEET_ERRORS for level in labels.levels])).any():
+            raise DataError(
+                f"`{name}` has the spreadsheet error {labels.levels[labels.codes[is_error[labels.codes].argmax()]]} in "
+                f"{self.where(is_error[labels.codes])}. Correct or empty the cell."
+            )
+        return labels
 
     def value(self, name: str) -> np.ndarray | Factor:
         """A column as numbers, or as categories if it holds words."""
@@ -180,8 +190,14 @@ class Columns:
         is_number = np.array([looks_like_number(level.removesuffix("-")) for level in labels.levels])
         if is_number[labels.codes].mean() > 0.5 or is_number.sum() > max(FEW_VALUES, 2 * (~is_number).sum()):
             return self.numbers(name)
+        if all(map(_DATE.fullmatch, labels.levels)):
+            message = (
+                f"`{name}` holds dates as text, such as {labels.levels[0]!r}, and is taken as categories. Write "
+                f"factor({name}) to confirm that. For days, save all as 2024-01-31, or use pandas.to_datetime."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
         _warn_of_lookalikes(name, labels.levels)
-        return labels
+        return self.labels(name)
 
 
 def _has_open_end(levels: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""What the text in a cell means: a missing value, a number in some notation, a truth value or a label."""
+"""What the text in a cell means: a missing value, a number in some notation, a date, a truth value or a label."""
 
 import datetime
 import math
@@ -32,6 +32,7 @@ _TO_PLAIN = {
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _IDENTIFIER = re.compile(r"0\d+|\d{19,}", re.ASCII)
 _DOTTED = re.compile(r"\d+\.[1-9]\d*", re.ASCII)
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?", re.ASCII)
 _DECORATION = "%$€£¥()<>" + _SPACES
 
 
@@ -54,6 +55,14 @@ def _normal(text: str) -> str:
     text = unicodedata.normalize("NFC", text.strip())
     narrow = text.translate(_FULL_WIDTH)
     return narrow if looks_like_number(narrow) else text
+
+
+def _iso_dates(texts: list[str]) -> pd.DatetimeIndex | None:
+    """If all are written year first, which leaves no doubt."""
+    if not texts or not all(map(_ISO_DATE.fullmatch, texts)):
+        return None
+    dates = pd.to_datetime([text.replace("/", "-") for text in texts], format="ISO8601", errors="coerce")
+    return None if dates.hasnans else dates
 
 
 class Stored(str):
@@ -107,6 +116,8 @@ class _Column:
             values = pd.array(values, dtype="boolean") if (self.codes < 0).any() else values
         elif self.dates and len(self.dates) == len(self.texts):
             values = pd.to_datetime(self.dates).array
+        elif mark is None and (dates := _iso_dates(self.texts)) is not None:
+            values = dates.array
         elif (
             mark is None
             or self._has_dotted_ids()
