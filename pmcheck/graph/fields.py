@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import PmcheckError, UnsupportedModelError
 from pmcheck.graph.read.effects import detected_effects
-from pmcheck.graph.read.refusals import DEPENDENT, require_sound
+from pmcheck.graph.refusals import DEPENDENT, require_sound
 from pmcheck.graph.variables import Random, Variables
 from pmcheck.limits import MAX_MATRIX
 

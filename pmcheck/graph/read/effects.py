@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import DataError, DataWarning, UnsupportedModelError
 from pmcheck.graph.evaluate.program import Program
-from pmcheck.graph.read.refusals import INSTEAD
+from pmcheck.graph.refusals import INSTEAD
 from pmcheck.graph.variables import Random, Variables, arguments_of
 from pmcheck.limits import MAX_PARAMETERS
 from pmcheck.policy import MIN_CLUSTERS

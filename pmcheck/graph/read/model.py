@@ -22,10 +22,10 @@ from pmcheck.graph.read.assemble import assemble
 from pmcheck.graph.read.correlated import correlated_rows, sorted_correlation
 from pmcheck.graph.read.general import general_rows
 from pmcheck.graph.read.layout import FlatVariables
-from pmcheck.graph.read.refusals import refuse_early
 from pmcheck.graph.read.rows import Rows, cut
 from pmcheck.graph.read.starts import valid_start
 from pmcheck.graph.read.tensors import READING_ERRORS, Tensor, Term, Unreadable
+from pmcheck.graph.refusals import refuse_early
 from pmcheck.graph.variables import Random, Variables, arguments_of, builds_graphs, element_labels
 from pmcheck.hierarchy import naming
 from pmcheck.hierarchy import terms as user_terms
