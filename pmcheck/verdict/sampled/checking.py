@@ -29,6 +29,7 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.newton import Optimum
 from pmcheck.estimation.objective import Objective
 from pmcheck.graph.variables import Random, element_labels
+from pmcheck.hierarchy.groupings import own_views
 from pmcheck.hierarchy.mean import fixed_effects
 from pmcheck.inputs.models import resolve_model
 from pmcheck.integration.choose import choose_integrator
@@ -145,9 +146,10 @@ def _calibrated(
     notes = notes_on(dict(tests))
     if draws.diverged > DIVERGED[0]:
         notes.append(f"{draws.diverged:.1%} of the draws diverged, so they may miss a part of the posterior.")
-    if fields := ", ".join(
-        f"`{v.name}`" for v in given.fields if v not in given.parameters and v.name in draws.reported
-    ):
+    seen = {slot for view in own_views(hierarchy) for slot in view.own_slots}
+    unchecked = [v.name for v in given.fields if v not in given.parameters and v.name in draws.reported]
+    unchecked += [effect.name for effect in hierarchy.effects if seen.isdisjoint(effect.slots)]
+    if fields := ", ".join(f"`{name}`" for name in unchecked):
         notes.append(f"The law of {fields} is taken as it is, and is not checked.")
     p_value = without_refits(outcomes, chosen)
     irrelevant = {name for name, reason in reasons.items() if isinstance(reason, Irrelevant)}
