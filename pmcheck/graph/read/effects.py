@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmcheck.errors import DataError, DataWarning, UnsupportedModelError
 from pmcheck.graph.evaluate.program import Program
-from pmcheck.graph.read.refusals import INSTEAD, SAMPLE_FIRST
+from pmcheck.graph.refusals import INSTEAD
 from pmcheck.graph.variables import Random, Variables, arguments_of
 from pmcheck.limits import MAX_PARAMETERS
 from pmcheck.policy import MIN_CLUSTERS
@@ -151,6 +151,10 @@ def _governors(variables: Variables, v: Random, readers: dict[Variable, list[Var
     return [p for p in variables.parents(_spread(v)) if p.start.size < size] or _scales(variables, v, readers, size)
 
 
+def _is_coefficients(v: Random, readers: dict[Variable, list[Variable]]) -> bool:
+    return any(_operation(r) == "Dot" for near in [v.value, *readers[v.value]] for r in readers[near])
+
+
 def _has_fixed_scale(variables: Variables, v: Random, readers: dict[Variable, list[Variable]], crowded: bool) -> bool:
     """Whether an array is an effect although no parameter governs it, as the abilities in an item response model are.
 
@@ -158,8 +162,7 @@ def _has_fixed_scale(variables: Variables, v: Random, readers: dict[Variable, li
     """
     if v.kind != "Normal" or v.transformed or v.start.size < MANY_LEVELS or variables.parents(_spread(v)):
         return False
-    is_coefficients = any(_operation(r) == "Dot" for near in [v.value, *readers[v.value]] for r in readers[near])
-    return not is_coefficients and (crowded or bool((variables.evaluate(_spread(v)[0]) <= 1).all()))
+    return not _is_coefficients(v, readers) and (crowded or bool((variables.evaluate(_spread(v)[0]) <= 1).all()))
 
 
 def _detect(
@@ -221,7 +224,8 @@ def detected_effects(variables: Variables, names: Sequence[str] | str | None) ->
     looped = _in_loops(variables, alone, readers)
     effects = [*arrays, *looped] if names is None else _named(variables, candidates, names, looped)
     if not effects:
-        large = [v.name for v in sorted(candidates, key=lambda v: v.start.size) if v.start.size > 4]
+        by_size = sorted(candidates, key=lambda v: v.start.size)
+        large = [v.name for v in by_size if v.start.size > 4 and not _is_coefficients(v, readers)]
         hint = f" To treat a fixed-scale array as one, pass effects={large[-1:]}." if large else ""
         among = ", ".join(f"`{v.name}`" for v in candidates) or "its variables"
         raise UnsupportedModelError(
@@ -244,12 +248,27 @@ def find_effects(variables: Variables, names: Sequence[str] | str | None) -> lis
                 f"not effects of independent clusters. {INSTEAD}"
             )
         if not v.is_normal and getattr(v.law.owner.op, "ndim_supp", 0) > 0:
-            raise UnsupportedModelError(
-                f"`{v.name}` is a multivariate effect that is not normal ({v.kind}). {SAMPLE_FIRST}"
-            )
+            raise UnsupportedModelError(f"`{v.name}` is a multivariate effect that is not normal ({v.kind}).")
         if v.is_normal and v.kind != "ZeroSumNormal" and v.transformed != (v.kind == "LogNormal"):
             raise UnsupportedModelError(f"`{v.name}` has a transform that changes its law, so it is not exchangeable.")
     return effects
+
+
+def modelled_covariates(variables: Variables, effects: Sequence[Random]) -> list[Random]:
+    """The observed variables that others read, and that share no effect and no parameter with the rest.
+
+    The likelihood factorises, so the rest can be fitted given their values.
+    """
+    graphs = [*(v.law for v in variables.observed), *variables.potentials.values()]
+    read = set(ancestors([*graphs, *(v.law for v in used_variables(variables, graphs))]))
+    behind = {v: set(used_variables(variables, [v.law])) for v in variables.observed if v.value in read}
+    found = [v for v in behind if behind[v].isdisjoint(effects)]
+    while found:
+        rest = used_variables(variables, [g for g in graphs if all(g is not v.law for v in found)])
+        if len(apart := [v for v in found if behind[v].isdisjoint(rest)]) == len(found):
+            break
+        found = apart
+    return found
 
 
 def _named(
