@@ -114,7 +114,7 @@ class Rival:
     def slope_at(self, place: int) -> Column | None:
         """The random coefficient in a cluster slot, unless that is an intercept."""
         slot = self.fit.posterior.cluster_slots[place]
-        own = [column for column in self.hierarchy.columns if max(column.loadings) == slot]
+        own = [column for column in self.hierarchy.columns if column.slot == slot]
         return own[0] if own and (own[0].values[self.hierarchy.observed] != 1).any() else None
 
     def view_of(self, wider: Fitted) -> Hierarchy:

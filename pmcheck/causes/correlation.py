@@ -34,7 +34,7 @@ def _independent_pairs(fit: Fitted) -> list[tuple[int, int]]:
 
 
 def _place(fit: Fitted, column: int) -> int:
-    return fit.posterior.cluster_slots.index(max(fit.hierarchy.columns[column].loadings))
+    return fit.posterior.cluster_slots.index(fit.hierarchy.columns[column].slot)
 
 
 class _Products(Directed):
@@ -74,7 +74,7 @@ class _Correlated(Rival):
         rows = dict(zip(in_mean, coefficient_loadings(view, wider.theta, columns, view.predictor), strict=True))
         names = np.array(view.slot_names)[view.own_slots]
         first, second = (
-            rows[k] if k in rows else 1.0 * (names == own.slot_names[max(own.columns[k].loadings)]) for k in self.pair
+            rows[k] if k in rows else 1.0 * (names == own.slot_names[own.columns[k].slot]) for k in self.pair
         )
         return {"correlation": float(first @ second / math.sqrt((first @ first) * (second @ second) + 1e-300))}
 

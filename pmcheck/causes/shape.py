@@ -112,7 +112,7 @@ class _OtherFamily(Rival):
         """Each cluster's posterior mean less their average, its SD, and the central 95% of the effect's law."""
         posterior, place = fit.posterior, self.lead.group.place
         slots = posterior.cluster_slots
-        column = next(k for k, own in enumerate(fit.hierarchy.columns) if max(own.loadings) == slots[place])
+        column = next(k for k, own in enumerate(fit.hierarchy.columns) if own.slot == slots[place])
         loading = loading_matrix(fit.hierarchy, fit.theta)[column]
 
         def moments(part: Posterior) -> np.ndarray:

@@ -126,12 +126,13 @@ class Correlate(Change):
 
     def edit(self, model: Editor) -> None:
         view = model.view(self.grouping)
-        columns = {column.name: column for column in view.columns}
+        columns = {f"{column.name}′": column for column in view.columns}  # as earlier releases saved a scale's name
+        columns |= {column.name: column for column in view.columns}
         if missing := [name for name in (self.first, self.second) if name not in columns]:
             raise NotApplicable(f"the model has no effect `{missing[0]}`")
         if columns[self.second].channel != view.predictor:
             raise NotApplicable(f"`{self.second}` is not a term of the linear predictor")
-        slot = max(columns[self.first].loadings)
+        slot = columns[self.first].slot
         deviation = model.deviation(view, slot)
         scale = self.unit / np.sqrt(np.mean(columns[self.second].values ** 2)) / model.size_of(view, slot, self.unit)
         gamma = pm.Normal(model.name(f"{self.second}_on_{self.first}"), 0, scale)

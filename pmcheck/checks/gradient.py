@@ -280,7 +280,7 @@ def _curve_of_grouping(fit: Fitted, place: int, points: int) -> GradientCurve:
     ratios = level_ratios(posterior, place, z)
     inside = ratios.argmax(axis=1)[ratios.max(axis=1) > 1.001 * np.maximum(ratios[:, 0], ratios[:, -1])]
     support = (float(z[inside.min()]), float(z[inside.max()])) if len(inside) else None
-    own = [k for k, column in enumerate(hierarchy.columns) if max(column.loadings) == slot]
+    own = [k for k, column in enumerate(hierarchy.columns) if column.slot == slot]
     scale = loading_matrix(hierarchy, posterior.theta[: len(hierarchy.parameters)])[own[0], slot] if own else 1.0
     se = ratios.std(axis=0, ddof=1) / math.sqrt(len(ratios))
     return GradientCurve([hierarchy.slot_names[slot]], z[None], scale * z[None], ratios.mean(axis=0), se, support)

@@ -69,7 +69,7 @@ def _scale(fit: Fitted, normal: Fitted, column: int) -> tuple[float, np.ndarray]
 def _predicted(fit: Fitted, normal: Fitted, column: int) -> np.ndarray:
     offset, loading = _scale(fit, normal, column)
     if fit.hierarchy.clusters.structure != "clustered":
-        slot = max(fit.hierarchy.columns[column].loadings)
+        slot = fit.hierarchy.columns[column].slot
         view = next(view for view in own_views(fit.hierarchy) if slot in view.own_slots)
         return offset + np.append(fit.likelihood.predicted_latents(fit.theta), 0.0)[view.clusters.latent_of] @ loading
     means = [part.nodes.expect(part.nodes.z) for part in fit.posterior.pieces()]

@@ -63,13 +63,13 @@ def find_components(hierarchy: Hierarchy) -> list[Component]:
         raise NotApplicable(f"`{smooth[0].name}` is a smooth term. Give its basis fixed coefficients, or leave it out")
     alike: dict[Any, list[Column]] = {}
     for position, column in enumerate(hierarchy.columns):
-        slot = max(column.loadings)
+        slot = column.slot
         key = column.name.rstrip("′"), column.channel, tuple(column.loadings.values())
-        taken = any(max(member.loadings) == slot for member in alike.get(key, []))
+        taken = any(member.slot == slot for member in alike.get(key, []))
         alike.setdefault(position if taken or hierarchy.clusters.structure == "clustered" else key, []).append(column)
     found = []
     for columns in alike.values():
-        slots = [max(member.loadings) for member in columns]
+        slots = [member.slot for member in columns]
         effect = next(candidate for candidate in hierarchy.effects if slots[0] in candidate.slots)
         if hierarchy.clusters.structure == "clustered":
             level = hierarchy.cluster[None]

@@ -66,7 +66,7 @@ def _steepness(view: Hierarchy, theta: np.ndarray, channel: int) -> np.ndarray:
 
 def _effects(view: Hierarchy, draws: Sequence[Draws]) -> dict[str, np.ndarray]:
     """By name, (draws, clusters). A slope is per unit of its covariate, and any other effect is as it is added."""
-    own = [k for k, column in enumerate(view.columns) if max(column.loadings) in view.own_slots]
+    own = [k for k, column in enumerate(view.columns) if column.slot in view.own_slots]
     levels = {k: _by_cluster(view, view.columns[k].values) for k in own}
     found: dict[str, list[np.ndarray]] = {}
     for theta, latents in draws:

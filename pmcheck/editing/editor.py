@@ -211,7 +211,7 @@ class Editor:
         spread = variable.law.owner.inputs[2] if effect.law == "ZeroSumNormal" else variable.arguments[-1]
         if not self._variables.parents([spread]):
             return 1.0
-        own = [column.values for column in view.columns if max(column.loadings) == slot]
+        own = [column.values for column in view.columns if column.slot == slot]
         return unit / float(np.sqrt(np.mean(own[0] ** 2))) if own else unit
 
     def scale_effect(self, view: Hierarchy, slot: int, x: Variable, factor: Callable[[Variable], Variable]) -> None:

@@ -38,16 +38,18 @@ def random_columns(hierarchy: Hierarchy) -> tuple[Column, ...]:
                 break
         else:
             groups.append([int(t)])
+    slots = [set(hierarchy.slot[terms].tolist()) for terms in groups]
     columns: list[Column] = []
-    for terms in groups:
+    for terms, used in zip(groups, slots, strict=True):
         loadings = {
             int(s): total(hierarchy.coefficients[t] for t in terms if hierarchy.slot[t] == s)
             for s in hierarchy.slot[terms]
         }
-        name = names[max(loadings)]
+        own = max(used.difference(*(other for other in slots if len(other) == 1 and other != used)) or used)
+        name = names[own]
         repeats = sum(c.name.rstrip("′") == name for c in columns)
         channel, values = int(hierarchy.channel[terms[0]]), hierarchy.design[:, terms[0]]
-        columns.append(Column(name + "′" * repeats, channel, values, loadings))
+        columns.append(Column(name + "′" * repeats, channel, values, loadings, own))
     return tuple(columns)
 
 

@@ -82,6 +82,8 @@ class Column:
     values: np.ndarray
     """For each row."""
     loadings: dict[int, Node]
+    slot: int
+    """Its own, after which it is named. The others are those of the coefficients that it is correlated with."""
 
 
 @dataclass(frozen=True, eq=False)

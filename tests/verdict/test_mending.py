@@ -9,6 +9,8 @@ import pytest
 from typer.testing import CliRunner
 
 import pmcheck
+from pmcheck.changes.scales import ScaleByCluster
+from pmcheck.changes.terms import BendLink
 from benchmarks.evidence.verdicts import faults, spellings
 from pmcheck.cli import app
 from pmcheck.verdict.search import ModelSearch
@@ -157,8 +159,24 @@ def test_a_clusters_scale_is_correlated_with_its_level_by_the_true_amount(quick_
     spread = -0.6 * u + 0.8 * v
     data = pd.DataFrame({"g": g, "y": 2 * u[g] + np.exp(0.6 * spread)[g] * rng.normal(size=len(g))})
     model = pmcheck.from_formula("y ~ 1 + (1 | g), dispformula = ~ (1 | g)", data)
-    size = quick_check(model, "correlation").findings[0].size
-    assert size["correlation"] == pytest.approx(np.corrcoef(u, spread)[0, 1], abs=0.08)
+    found = quick_check(model, "correlation").findings[0]
+    assert found.size["correlation"] == pytest.approx(np.corrcoef(u, spread)[0, 1], abs=0.08)
+    effects = found.wider_fit().cluster_effects(random_seed=1)["estimate"].unstack()
+    for name, truth in (("z_g", u), ("z_g_disp", spread)):  # each keeps its own name
+        assert np.corrcoef(effects[name], truth[effects.index.astype(int)])[0, 1] > 0.85
+
+
+def test_censoring_that_reaches_no_row_changes_no_wider_model():
+    changes = [BendLink(300.0, 70.0), ScaleByCluster("Subject")]
+    plain, censored = (
+        pmcheck.fit(
+            pmcheck.widen(pmcheck.from_formula(f"{y} ~ Days + (Days | Subject)", "models/data/sleepstudy.csv"), changes),
+            nodes=1,
+        )
+        for y in ("Reaction", "censored(Reaction, lower = 100)")
+    )
+    assert censored.loglik == pytest.approx(plain.loglik, abs=0.01)
+    assert [c.name for c in censored.hierarchy.columns] == [c.name for c in plain.hierarchy.columns]
 
 
 def test_a_step_can_change_the_law_of_an_effect_that_an_earlier_step_added():

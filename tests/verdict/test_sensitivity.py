@@ -96,7 +96,6 @@ def test_the_clusters_that_move_under_a_mixture_are_named():
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_a_rivals_row_is_that_of_its_full_fit(toenail_fit):
     found = pmcheck.sensitivity(toenail_fit, re_families="normal", **QUIET)
     row = next(name for name in found.models.index if name.startswith("slope: month"))

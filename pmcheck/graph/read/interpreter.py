@@ -19,7 +19,7 @@ from scipy import sparse
 from pmcheck.graph.evaluate.program import UNCHANGED, flags_behind, inner_graph, leaf_value, runner
 from pmcheck.graph.read.tensors import Algebra, Data, Tensor, Unreadable
 from pmcheck.kernels import matrices
-from pmcheck.kernels.expr import ONE, Node, apply, const, switch
+from pmcheck.kernels.expr import ONE, Node, apply, const, switch, total
 from pmcheck.kernels.scalar_ops import scalar_node
 from pmcheck.limits import MAX_CATEGORIES, MAX_MATRIX
 
@@ -167,6 +167,12 @@ class Interpreter:
         tensors = [self._lift(v) for v in values]
         if type(node.op.scalar_op).__name__ == "Switch" and not isinstance(values[0], Tensor) and not sealed:
             return self.algebra.choose(np.asarray(values[0] == 0, dtype=int), tensors[1:])
+        if type(node.op.scalar_op).__name__ == "Add" and not sealed:
+            # PyMC flattens the sums inside a censored law. A predictor must stay whole beside a term that bends it.
+            affine = [t for t in tensors if self.algebra.terms(t) is not None]
+            if 1 < len(affine) < len(tensors):
+                others = [t for t in tensors if self.algebra.terms(t) is None]
+                tensors = [self.algebra.combine(lambda *x: total(x), affine), *others]
         return self.algebra.combine(lambda *args: scalar_node(node, args), tensors, sealed)
 
     def _checked(self, node: Any) -> Tensor:
