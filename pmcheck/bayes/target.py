@@ -102,7 +102,7 @@ class Target:
         prior = self._sloped_prior.at(x)
         theta = self.theta(x)
         try:
-            value, slope, _ = self.likelihood.total(theta, False)
+            value, slope = self.likelihood.value_and_slope(theta)
         except FAILURES:
             return -math.inf, np.zeros(len(x))
         if len(self.gaps):

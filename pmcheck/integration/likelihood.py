@@ -147,6 +147,10 @@ class MarginalLikelihood:
         logliks, scores = self.scores(theta)
         return count @ logliks, count @ scores, None
 
+    def value_and_slope(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """For a sampler, whose draws stay exact if the gradient is a little off."""
+        return self.total(theta, False)[:2]
+
     def shape_gain(self, theta: np.ndarray) -> Callable[[np.ndarray], float]:
         """What a family gains as a function of η, up to a constant of like size, with the model's own θ held."""
         assert self.integrator.family is not None

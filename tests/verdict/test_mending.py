@@ -9,9 +9,9 @@ import pytest
 from typer.testing import CliRunner
 
 import pmcheck
+from benchmarks.evidence.verdicts import faults, spellings
 from pmcheck.changes.scales import ScaleByCluster
 from pmcheck.changes.terms import BendLink
-from benchmarks.evidence.verdicts import faults, spellings
 from pmcheck.cli import app
 from pmcheck.verdict.search import ModelSearch
 from pmcheck.verdict.wider import Widener
@@ -170,7 +170,9 @@ def test_censoring_that_reaches_no_row_changes_no_wider_model():
     changes = [BendLink(300.0, 70.0), ScaleByCluster("Subject")]
     plain, censored = (
         pmcheck.fit(
-            pmcheck.widen(pmcheck.from_formula(f"{y} ~ Days + (Days | Subject)", "models/data/sleepstudy.csv"), changes),
+            pmcheck.widen(
+                pmcheck.from_formula(f"{y} ~ Days + (Days | Subject)", "models/data/sleepstudy.csv"), changes
+            ),
             nodes=1,
         )
         for y in ("Reaction", "censored(Reaction, lower = 100)")

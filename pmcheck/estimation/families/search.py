@@ -27,6 +27,9 @@ from pmcheck.integration.sample import Sample
 
 SCREENED = 600
 """Starts are tried on a subset of about this many distinct clusters, and only the best go on to all."""
+MANY_STARTS = 20
+"""With more, several effects and normal rows, starts are first tried with the fewest nodes. Under other rows so coarse a
+rule leads away from the best maximum."""
 MAX_POINTS = 40
 """The most points in an NPMLE. Real data need far fewer, so this only ends a search that has gone wrong."""
 DISTINCT = 0.02
@@ -129,7 +132,11 @@ class Search:
                 np.r_[self.rebase(theta, np.zeros(dimensions), scale * np.eye(dimensions)), self.law.start]
                 for scale in (0.6, 1.6)
             ]
-        return self._tried(self.integrator.on(sample), starts)
+        likelihood = self.integrator.on(sample)
+        if len(starts) > MANY_STARTS and self.hierarchy.n_slots > 1 and self.hierarchy.is_gaussian:
+            coarse = self._tried(likelihood.by(likelihood.rule.with_nodes(MIN_FAMILY_NODES)), starts)
+            starts = [candidate.optimum.theta for candidate in _best(coarse, 5)]
+        return self._tried(likelihood, starts)
 
     def _mixed(self, theta: np.ndarray, sample: Sample, rng: np.random.Generator) -> list[LocalMaximum]:
         """Add one component at a time: by splitting one, where the gradient function peaks, and at random."""

@@ -53,7 +53,9 @@ def natural_spline(x: np.ndarray, df: float = 1, knots: np.ndarray | None = None
     knots = np.r_[x.min(), np.sort(knots, axis=None), x.max()]
     if (np.diff(knots) <= 0).any():
         raise ValueError("its knots must differ from each other, and lie inside the range of the values")
-    splines = scipy.interpolate.BSpline(np.pad(knots, 3, mode="edge"), np.eye(_basis_size(len(knots) - 1) + 3)[:, 1:], 3)
+    splines = scipy.interpolate.BSpline(
+        np.pad(knots, 3, mode="edge"), np.eye(_basis_size(len(knots) - 1) + 3)[:, 1:], 3
+    )
     rotation = np.linalg.qr(splines(knots[[0, -1]], nu=2).T, mode="complete").Q
     return splines(x) @ rotation[:, 2:]
 

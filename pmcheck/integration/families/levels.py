@@ -60,7 +60,7 @@ class LevelEvidence:
         if isinstance(self.law, MixtureLaw):
             weights, means, roots = self.law.components(eta)
             each = _log_integral(a, b, means, roots[:, 0] ** 2)
-            return special.logsumexp(each + np.log(weights + 1e-300)[:, None], axis=0) - _log_integral(a, b, 0, 1)
+            return np.logaddexp.reduce(each + np.log(weights + 1e-300)[:, None]) - _log_integral(a, b, 0, 1)
         if eta.tobytes() not in self._masses:
             self._masses = dict(list(self._masses.items())[-8:]) | {eta.tobytes(): self.cells.masses(self.law, eta)}
         normal = self._normal_cells  # the same rule for both, so that its error cancels
@@ -150,6 +150,25 @@ class FamilyLaplace(MarginalLikelihood):
 
     def total(self, theta: np.ndarray, hessian: bool) -> Total:
         return super().total(theta, True)
+
+    def value_and_slope(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """What the family gains is differenced to one side in the model's own θ, where each step needs a new mode."""
+        n, count = self.n_own, self.sample.count
+        steps, eta = self.steps(theta)[:n], theta[n:]
+        weights = count[self.normal.layout.unit[self.changed]]
+        gains = np.empty(n + 1)
+        for j, at in enumerate((*(theta[:n] + np.diag(steps)), theta[:n])):
+            if (found := self.normal.expansion(at)) is None:
+                return -np.inf, np.zeros(len(theta))
+            levels = self.levels(found)
+            gains[j] = weights @ levels.gains(eta, levels.a, levels.b)
+        assert found is not None
+        up, down = (
+            np.array([weights @ levels.gains(eta + move, levels.a, levels.b) for move in step * np.eye(len(eta))])
+            for step in (STEP, -STEP)
+        )
+        slope = np.r_[count @ found.scores + (gains[:n] - gains[n]) / steps, (up - down) / (2 * STEP)]
+        return count @ found.mode.logliks + gains[n], slope
 
     @property
     def work(self) -> float:
