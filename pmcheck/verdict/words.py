@@ -35,6 +35,9 @@ def gaps(found: Calibration) -> list[str]:
 def consequence(impact: Impact, first: Finding) -> str:
     if impact.table.empty:
         return "The model has no fixed effects that it could change."
+    from_draws = first.widener.fit.route == "draws"
+    if impact.matters is None and from_draws:
+        return "It may matter: these draws cannot say by how much. Sample the wider model, and compare the posteriors."
     if impact.matters is None:
         why = first.weighed.failure
         why = (
@@ -44,7 +47,7 @@ def consequence(impact: Impact, first: Finding) -> str:
         )
         return f"Whether it matters is not known, since {why}."
     if impact.matters:
-        roughly = "to first order, " * (first.widener.fit.route == "draws")
+        roughly = "to first order, " * from_draws
         return f"It matters: {roughly}under the wider model {'; '.join(impact.harms())}."
     return f"The departure is real but harmless for the fixed effects: under the wider model {impact.bound()}."
 

@@ -168,15 +168,11 @@ def test_a_clusters_scale_is_correlated_with_its_level_by_the_true_amount(quick_
 
 def test_censoring_that_reaches_no_row_changes_no_wider_model():
     changes = [BendLink(300.0, 70.0), ScaleByCluster("Subject")]
-    plain, censored = (
-        pmcheck.fit(
-            pmcheck.widen(
-                pmcheck.from_formula(f"{y} ~ Days + (Days | Subject)", "models/data/sleepstudy.csv"), changes
-            ),
-            nodes=1,
-        )
+    models = (
+        pmcheck.from_formula(f"{y} ~ Days + (Days | Subject)", "models/data/sleepstudy.csv")
         for y in ("Reaction", "censored(Reaction, lower = 100)")
     )
+    plain, censored = (pmcheck.fit(pmcheck.widen(model, changes), nodes=1) for model in models)
     assert censored.loglik == pytest.approx(plain.loglik, abs=0.01)
     assert [c.name for c in censored.hierarchy.columns] == [c.name for c in plain.hierarchy.columns]
 

@@ -28,8 +28,8 @@ from pmcheck.integration.sample import Sample
 SCREENED = 600
 """Starts are tried on a subset of about this many distinct clusters, and only the best go on to all."""
 MANY_STARTS = 20
-"""With more, several effects and normal rows, starts are first tried with the fewest nodes. Under other rows so coarse a
-rule leads away from the best maximum."""
+"""With more, several effects and normal rows, starts are first tried with the fewest nodes. Under other rows so coarse
+a rule leads away from the best maximum."""
 MAX_POINTS = 40
 """The most points in an NPMLE. Real data need far fewer, so this only ends a search that has gone wrong."""
 DISTINCT = 0.02
