@@ -32,10 +32,10 @@ def _about(name: str, written: pd.Series, allowed: pd.DataFrame, overall: pd.Ser
     least = max((written["upper"] - written["lower"]) / 4, policy.RELATIVE_SHIFT * abs(written["estimate"]))
     if moves.max() >= least:
         return (
-            f"`{name}` {_SIDES[side]} throughout, but its size depends on the model: {written['estimate']:.3g} as "
+            f"`{name}` {_SIDES[side]}, but its size depends on the model: {written['estimate']:.3g} as "
             f"written, and {allowed['estimate'][moves.idxmax()]:.3g} under `{moves.idxmax()}`. Overall it is {figures}."
         )
-    return f"`{name}` holds: it {_SIDES[side]} throughout, at {figures}."
+    return f"`{name}` holds: it {_SIDES[side]} as written, and overall, at {figures}."
 
 
 def _opening(written: Candidate, allowed: Sequence[Candidate]) -> str:
