@@ -19,14 +19,21 @@ from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import coefficient_loadings, effect_columns
 from pmcheck.hierarchy.naming import covariance
+from pmcheck.hierarchy.normal_form import Column
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.expr import ZERO
 
 
 def _independent_pairs(fit: Fitted) -> list[tuple[int, int]]:
-    """The pairs of random coefficients, among those of whole clusters, whose covariance the model fixes at zero."""
+    """The pairs of random coefficients, among those of whole clusters, whose covariance the model fixes at zero.
+
+    Each effect counts once, though a serial model also reads it in the previous row's predictor.
+    """
     slots = set(fit.posterior.cluster_slots)
-    columns = {k: column for k, column in enumerate(fit.hierarchy.columns) if set(column.loadings) <= slots}
+    columns: dict[int, Column] = {}
+    for k, column in enumerate(fit.hierarchy.columns):
+        if set(column.loadings) <= slots and all(column.slot != other.slot for other in columns.values()):
+            columns[k] = column
     pairs = [(a, b) for a, b in itertools.combinations(columns, 2) if covariance(columns[a], columns[b]) is ZERO]
     if not pairs:
         raise Irrelevant("no two effects of a cluster are declared independent")

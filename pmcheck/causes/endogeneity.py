@@ -34,6 +34,11 @@ _CANNOT = (
 _FIRST = "value at the first visit"
 _ADJUSTED = "cluster mean, given the cluster's size"
 _DROPOUT = f"Clusters differ in the number or the times of their rows{_CANNOT}."
+_UNSEEN = (
+    "The clusters' visits go with their effects, as under dropout. An average effect is for a population in which all "
+    "stay, so it can lie far from the responses that were seen, and it rests on the model. The coefficients need no "
+    "such extrapolation."
+)
 
 
 def _pattern(fit: Fitted, time: Covariate | None) -> np.ndarray:
@@ -50,6 +55,14 @@ def _relation(fit: Fitted, pattern: np.ndarray) -> float:
     effects = symptoms.by_cluster(fit.posterior, lambda part: part.expect(part.nodes.z))
     products = (pattern - pattern.mean(axis=0))[:, :, None] * effects[:, None]
     return float(np.abs(products.sum(axis=0) / np.sqrt((products**2).sum(axis=0) + 1e-300)).max(initial=0))
+
+
+def beyond_dropout(fit: Fitted) -> list[str]:
+    """A caution about average effects, if the clusters' visits clearly go with their effects."""
+    time = time_covariate(fit.hierarchy)
+    if fit.hierarchy.clusters.structure != "clustered" or time is None or counts_events(fit):
+        return []
+    return [_UNSEEN] * (_relation(fit, _pattern(fit, time)) > policy.CLEARLY_RELATED_VISITS)
 
 
 def _at_first_visit(fit: Fitted, time: Covariate, columns: np.ndarray) -> np.ndarray:

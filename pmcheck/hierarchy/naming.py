@@ -13,6 +13,11 @@ from pmcheck.kernels.derivative import derivative
 from pmcheck.kernels.expr import ZERO, Node, evaluate, total
 
 
+def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
+    """But for rounding, as where one covariate was centred twice."""
+    return bool(np.abs(a - b).max() <= 1e-13 * np.abs(a).max())
+
+
 def random_columns(hierarchy: Hierarchy) -> tuple[Column, ...]:
     """Gather the terms that multiply the same covariate with effects of the same grouping."""
     effect_of = {s: e for e in hierarchy.effects for s in e.slots}
@@ -32,7 +37,7 @@ def random_columns(hierarchy: Hierarchy) -> tuple[Column, ...]:
             if (
                 together
                 and hierarchy.channel[t] == hierarchy.channel[other]
-                and (hierarchy.design[:, t] == hierarchy.design[:, other]).all()
+                and _is_same(hierarchy.design[:, t], hierarchy.design[:, other])
             ):
                 terms.append(int(t))
                 break

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pmcheck import parallel
 from pmcheck.bayes.fit import Fit
+from pmcheck.causes.endogeneity import beyond_dropout
 from pmcheck.changes.change import Change
 from pmcheck.changes.saved import to_records
 from pmcheck.conclusions.contrasts import Quantity
@@ -195,7 +196,9 @@ class Mending:
         for number, finding in enumerate(self.findings, 1):
             lines.append(f"Step {number}: {finding.description} {finding.advice}")
         lines += [*self.notes, *repeated_rows(self.first)]
-        lines += [self._conclusion(), CAVEAT] if self.findings else []
+        if self.findings:
+            moved = self._impact.moved.any() and not self._impact.of_posterior
+            lines += [self._conclusion(), *(beyond_dropout(self.report.fit) if moved else ()), CAVEAT]
         shown = {name: self.steps[name].map("{:.2f}".format).replace("nan", "") for name in ("loglik", "gain")}
         return lines, self.steps.assign(**shown)
 

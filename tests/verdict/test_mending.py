@@ -10,9 +10,14 @@ from typer.testing import CliRunner
 
 import pmcheck
 from benchmarks.evidence.verdicts import faults, spellings
+from pmcheck.causes.correlation import _independent_pairs
+from pmcheck.changes.change import Regressor
+from pmcheck.changes.effects import AddSlope, Correlate
+from pmcheck.changes.laws import LinkRows
 from pmcheck.changes.scales import ScaleByCluster
 from pmcheck.changes.terms import BendLink
 from pmcheck.cli import app
+from pmcheck.graph.read.model import read_model
 from pmcheck.verdict.search import ModelSearch
 from pmcheck.verdict.wider import Widener
 
@@ -164,6 +169,33 @@ def test_a_clusters_scale_is_correlated_with_its_level_by_the_true_amount(quick_
     effects = found.wider_fit().cluster_effects(random_seed=1)["estimate"].unstack()
     for name, truth in (("z_g", u), ("z_g_disp", spread)):  # each keeps its own name
         assert np.corrcoef(effects[name], truth[effects.index.astype(int)])[0, 1] > 0.85
+
+
+def test_each_effect_keeps_its_name_through_a_centred_slope_a_serial_law_and_two_correlations():
+    model = pmcheck.from_formula("Reaction ~ Days + (1 | Subject)", "models/data/sleepstudy.csv", "lognormal")
+    slope = AddSlope("Subject", (Regressor("Days", None, 3.1358612345678),), 1.0)
+    changes = [slope, ScaleByCluster("Subject"), LinkRows("Subject", "Days")]
+    fit = pmcheck.fit(pmcheck.widen(model, changes), nodes=1)
+    names = ["z_Subject", "z_Subject_Days", "z_log_sigma_Subject"]
+    pairs = [[fit.hierarchy.columns[k].name for k in pair] for pair in _independent_pairs(fit)]
+    assert pairs == [[name, names[2]] for name in names[:2]]
+    changes += [Correlate("Subject", names[2], name, 1.0, False) for name in names[:2]]
+    columns = read_model(pmcheck.widen(model, changes), None, None).columns
+    assert [(c.name, c.slot) for c in columns if "′" not in c.name] == list(zip(names, range(3), strict=True))
+    assert len(columns) == 5
+
+
+def test_an_average_effect_beyond_dropout_comes_with_a_caution():
+    rng = np.random.default_rng(0)
+    g, year = np.repeat(np.arange(120), 6), np.tile(np.arange(6.0), 120)
+    y = rng.normal(size=120)[g] + (0.5 + 0.6 * rng.normal(size=120))[g] * year + 0.5 * rng.normal(size=720)
+    data = pd.DataFrame({"g": g, "year": year, "y": y})
+    stays = data.groupby("g")["y"].transform(lambda own: own.shift(fill_value=0).cummax() < 2)
+    texts = [
+        repr(pmcheck.mend(pmcheck.from_formula("y ~ year + (1 | g)", rows), 1, **OPTIONS))
+        for rows in (data[stays], data)
+    ]
+    assert ["as under dropout" in " ".join(text.split()) for text in texts] == [True, False]
 
 
 def test_censoring_that_reaches_no_row_changes_no_wider_model():

@@ -13,6 +13,7 @@ from pmcheck import parallel
 from pmcheck.bayes.fit import Fit, converged_fit
 from pmcheck.bayes.samples import fit_with_posterior
 from pmcheck.bayes.sampling import sample_fit
+from pmcheck.causes.endogeneity import beyond_dropout
 from pmcheck.comparison.comparing import named_families
 from pmcheck.conclusions.contrasts import read_contrasts
 from pmcheck.conclusions.quantities import require_computable
@@ -73,6 +74,7 @@ def _answers(candidates: Candidates, questions: Questions, thetas: np.ndarray | 
     rows |= {ROBUST if m is written else m.name: table.assign(passes=m.passes) for m, table in tables.items()}
     if not has_independent_clusters(written.fit):
         notes.append("Robust intervals need three or more independent clusters, so here each model has its own.")
+    notes += beyond_dropout(candidates.mended.fit)
     table = pd.concat({name: part for name, part in rows.items() if len(part)} or rows, names=["model", "quantity"])
     order = np.argsort([questions.names.index(name) for name in table.index.get_level_values(1)], kind="stable")
     allowed = {
