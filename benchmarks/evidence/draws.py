@@ -138,6 +138,13 @@ def imputed(rng):
     )
 
 
+def counts(rng):
+    """The clinic of the table of power. The truth is fixed."""
+    design = faults.clinic(100, np.random.default_rng(1))
+    fit = design.fit("poisson", faults.responses(design, "poisson", {}, rng))
+    return fit.source, fit.to_arviz(DRAWS // CHAINS, CHAINS, rng)
+
+
 def records(name, job, count, options):
     def quiet(k):
         with warnings.catch_warnings(action="ignore"):
@@ -159,13 +166,14 @@ def sizes(options):
         ("BYM", "fixed", bym),
         ("beside a Gaussian process", "from the prior", gaussian_process),
         ("an imputed covariate", "fixed", imputed),
+        ("counts in 100 clusters", "fixed", counts),
     ):
 
         def job(rng, make=make):
             model, values = make(rng)
-            return from_posterior(model, posterior(values), rng)
+            return from_posterior(model, posterior(values) if isinstance(values, dict) else values, rng)
 
-        found = records(make.__name__, job, 300, options)
+        found = records(make.__name__, job, 100 if make is counts else 300, options)
         yield [name, truth, len(found), f"{np.mean([r['p'] <= 0.05 for r in found]):.3f}"]
 
 

@@ -111,7 +111,8 @@ def _direction(
     left, axes = np.linalg.eigh(np.atleast_2d(np.cov((drawn @ unit).T)))
     noise = left.clip(0, 1) * math.sqrt(2 * len(left) * (1 / ess + 1 / len(copied)))
     shares = np.maximum(np.hypot((1 - left).clip(0), policy.NOISE_ALLOWANCE * noise), policy.LEAST_SHARE)
-    block = block_of(group, unit @ axes / np.sqrt(shares))
+    least = min(policy.TYPICAL_SHARE, policy.SHARE_ERROR / math.sqrt(own.view.n_clusters))
+    block = block_of(group, unit @ axes / np.sqrt(shares.clip(least)))
     block = Block(group, np.abs(block.whitening), block.weights) if own.test.largest else block
     z = drawn.mean(axis=0) @ block.whitening
     statistic = float((z.clip(0) if own.test.largest else z) ** 2 @ block.weights)
@@ -124,7 +125,7 @@ def _direction(
     ]
     step = natural @ natural.T @ (scores.mean(axis=0) - copies.mean(axis=0))
     means = drawn.mean(axis=0) @ unit @ axes
-    trusted = np.maximum(shares, np.minimum(policy.TYPICAL_SHARE, (means / policy.TRUSTED_SCORE) ** 2))
+    trusted = np.maximum(shares.clip(least), np.minimum(policy.TYPICAL_SHARE, (means / policy.TRUSTED_SCORE) ** 2))
     ranked = block_of(group, unit @ axes / np.sqrt(trusted))
     log_p = block.log_limit(min(statistic, float((drawn.mean(axis=0) @ ranked.whitening) ** 2 @ ranked.weights)))
     if own.test.largest:

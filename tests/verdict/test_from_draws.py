@@ -48,6 +48,13 @@ def test_a_correct_model_that_cannot_be_integrated_gets_a_verdict(make):
     assert report.p_value > 0.01 / 3 and "shape" in report.table.index
 
 
+@pytest.mark.long
+def test_few_clusters_give_no_tiny_p_values():
+    """By Bonferroni's bound a valid test fails this once in 50 times."""
+    p_values = [from_draws(*draws.eight_clusters(np.random.default_rng(seed))).p_value for seed in range(20)]
+    assert min(p_values) * len(p_values) > 0.02
+
+
 def test_a_refusal_without_draws_says_that_sampling_will_do():
     with pytest.raises(pmcheck.UnsupportedModelError, match="idata"):
         pmcheck.check(draws.bym(np.random.default_rng(0))[0], **QUIET)
