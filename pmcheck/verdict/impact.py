@@ -35,6 +35,8 @@ class Impact:
     """If the rival changes the mean enough to matter, the most that a row's average response moves."""
     of_posterior: bool = False
     """Whether the averages are posterior means of coefficients."""
+    as_asked: frozenset[str] = frozenset()
+    """The differences and deterministics, which are no average effects."""
 
     @property
     def moved(self) -> pd.Series:
@@ -51,9 +53,8 @@ class Impact:
     def misjudged(self) -> pd.Series:
         return (self.se_ratios > policy.SE_RATIO) | (self.se_ratios < 1 / policy.SE_RATIO)
 
-    @property
-    def _spread(self) -> str:
-        return "posterior standard deviation" if self.of_posterior else "standard error of the average effect"
+    def _called(self, name: str) -> str:
+        return f"`{name}`" if self.of_posterior or name in self.as_asked else f"the average effect of `{name}`"
 
     def harms(self) -> list[str]:
         """In words, the largest change of each kind that matters."""
@@ -62,12 +63,13 @@ class Impact:
         if self.moved.any():
             name = table.loc[self.moved, "average_shift"].abs().idxmax()
             before, after, shift = table.loc[name, ["average", "wider_average", "average_shift"]]
-            what = f"the average effect of `{name}` on the response"
+            what = self._called(name) + " on the response" * (name not in self.as_asked)
             what = f"the posterior mean of `{name}`" if self.of_posterior else what
             facts.append(f"{what} moves from {before:.3g} to {after:.3g}, by {abs(shift):.1f} standard errors")
         if self.misjudged.any():
             name = np.log(self.se_ratios[self.misjudged]).abs().idxmax()
-            facts.append(f"the {self._spread} of `{name}` is {self.se_ratios[name]:.2f} times as large")
+            spread = "posterior standard deviation" if self.of_posterior else "standard error"
+            facts.append(f"the {spread} of {self._called(name)} is {self.se_ratios[name]:.2f} times as large")
         return facts
 
     def bound(self) -> str:
@@ -183,4 +185,5 @@ def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contra
         errors,
     )
     table["average_shift"] = (table["wider_average"] - table["average"]) / table["average_se"]
-    return Impact(table, bool(table["average_shift"].notna().any()), mean_move)
+    as_asked = frozenset(name for name, quantity in quantities.items() if not isinstance(quantity, dict))
+    return Impact(table, bool(table["average_shift"].notna().any()), mean_move, as_asked=as_asked)
