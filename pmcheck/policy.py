@@ -163,9 +163,9 @@ LEAST_SHARE = 0.1
 NOISE_ALLOWANCE = 1.5
 """That share is a difference of two variances, and is raised by this many of its Monte Carlo errors, in quadrature."""
 SHARE_ERROR = 5.0
-"""The share also has a sampling error of 1/√clusters to 3/√clusters, and comes out lowest just where a score is large by
-chance. So it is taken as at least this over √clusters, up to `TYPICAL_SHARE`. Without that, a fifth of correct models
-are rejected. It costs power where rows say little, as binary ones do."""
+"""The share also has a sampling error of 1/√clusters to 3/√clusters, and comes out lowest just where a score is large
+by chance. So it is taken as at least this over √clusters, up to `TYPICAL_SHARE`. Without that, a fifth of correct
+models are rejected. It costs power where rows say little, as binary ones do."""
 TRUSTED_SCORE = 3.5
 TYPICAL_SHARE = 0.5
 """A large fault spoils the estimate of that share. In ranking causes, a normal score goes beyond `TRUSTED_SCORE` only
