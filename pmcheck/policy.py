@@ -93,6 +93,8 @@ WIDE_OFFSET = 3.0
 """A positive offset with a wider range may be an exposure that was never logged, and then looks like overdispersion."""
 MAX_GRADES = 11
 """Evenly spaced values up to this many, as on a scale from 0 to 10, may be ordered categories."""
+ROWS_A_GRADE = 20
+"""So may twice as many unevenly spaced ones, such as a score that was sometimes averaged, with this many rows each."""
 MAX_TRIALS = 100
 """Whole numbers may count successes if their greatest is no more than this, and is round or recurs."""
 TOO_REGULAR = 1e-6
@@ -158,14 +160,13 @@ BIASED_INDICATORS = math.log(1e-12)
 
 # From a posterior's draws
 
-LEAST_SHARE = 0.1
+LEAST_SHARE = 0.02
 """A score's variance over data sets is taken as at least this share of what it would be with the effects observed."""
-NOISE_ALLOWANCE = 1.5
-"""That share is a difference of two variances, and is raised by this many of its Monte Carlo errors, in quadrature."""
-SHARE_ERROR = 5.0
-"""The share also has a sampling error of 1/√clusters to 3/√clusters, and comes out lowest just where a score is large
-by chance. So it is taken as at least this over √clusters, up to `TYPICAL_SHARE`. Without that, a fifth of correct
-models are rejected. It costs power where rows say little, as binary ones do."""
+CHANCE_COVARIANCE = -1.0, 3.0
+"""The posterior covariance between clusters counts beyond so many of its Monte Carlo errors. A positive one lowers that
+share, and so must be clearer."""
+SHARE_OF_LARGEST = 0.25
+"""The largest of the clusters' scores has no outer product. This is about its share, with five rows in a cluster."""
 TRUSTED_SCORE = 3.5
 TYPICAL_SHARE = 0.5
 """A large fault spoils the estimate of that share. In ranking causes, a normal score goes beyond `TRUSTED_SCORE` only

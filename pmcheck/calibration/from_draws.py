@@ -2,14 +2,16 @@
 
 If the data come from the model, so does a posterior draw with them. A cause's score at a draw, as if the effects were
 observed, is turned into a normal score T by its law in copies of the draws. The posterior mean of T is the marginal
-score (Fisher's identity), and its variance over data sets is 1 less the posterior variance of T (Louis 1982).
+score (Fisher's identity). Its variance over data sets, the share of the information that the data hold, has two
+estimates: 1 less the posterior variance of T (Louis 1982), and the outer product of the clusters' posterior means.
+Where a score is large by chance the first comes out low and the second high, so their mean is taken.
 """
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -42,14 +44,18 @@ class Totals:
     drawn: list[np.ndarray] = field(default_factory=list)
     copied: list[np.ndarray] = field(default_factory=list)
     by_cluster: Any = 0.0
-    """Summed over the draws, where the largest counts."""
+    """(2, clusters, k): the indicators' sums over the draws, and over the copies."""
+    products: Any = 0.0
+    """(2, k, k): those of their products, over the clusters too."""
 
     def add(self, draws: Posterior, copies: Posterior) -> None:
         assert self.test.indicators is not None
-        for posterior, found in ((copies, self.copied), (draws, self.drawn)):
-            values = self.test.indicators(posterior).reshape(len(posterior.sample.y), self.view.n_clusters, -1)
-            found.append(values.max(axis=1) if self.test.largest else values.sum(axis=1))
-        self.by_cluster += values.sum(axis=0) if self.test.largest else 0
+        flat = np.array([self.test.indicators(draws), self.test.indicators(copies)])
+        values = flat.reshape(2, len(draws.sample.y), self.view.n_clusters, -1)
+        for found, own in zip((self.drawn, self.copied), values, strict=True):
+            found.append(own.max(axis=1) if self.test.largest else own.sum(axis=1))
+        self.by_cluster += values.sum(axis=1)
+        self.products += flat.mT @ flat
 
 
 def _normalised(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
@@ -99,6 +105,25 @@ class Direction:
         return (z.clip(0) if self.one_sided else z) ** 2 @ self.block.weights
 
 
+def _spectral(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * function(values) @ vectors.T
+
+
+def _information(own: Totals, columns: list[int], unit: np.ndarray, scores: np.ndarray, ess: float) -> np.ndarray:
+    """The share, for a sum over clusters. `unit` gives the copies' sums unit variance.
+
+    The posterior variance is added up cluster by cluster, which leaves it little Monte Carlo error. Covariances between
+    clusters, as through a field, count as far as they stand out from theirs.
+    """
+    means = own.by_cluster[..., columns] @ unit / len(scores)
+    within, whole = unit.T @ own.products[:, columns][..., columns] @ unit / len(scores) - means.mT @ means
+    low, high = math.sqrt(2 * unit.shape[1] / ess) * np.array(policy.CHANCE_COVARIANCE)
+    between = _spectral(np.atleast_2d(np.cov((scores @ unit).T)) - within, lambda v: v - v.clip(low, high))
+    outer = (means[0] - means[1]).T @ (means[0] - means[1])
+    return np.mean([_spectral(each - between, lambda v: v.clip(0, 1)) for each in (whole - within, outer)], axis=0)
+
+
 def _direction(
     own: Totals, group: Group, raw: list[np.ndarray], normal: list[np.ndarray], ess: float
 ) -> Direction | None:
@@ -108,15 +133,17 @@ def _direction(
         return None
     drawn, copied = drawn - copied.mean(axis=0), copied - copied.mean(axis=0)
     unit = vectors[:, kept] / np.sqrt(values[kept])
-    left, axes = np.linalg.eigh(np.atleast_2d(np.cov((drawn @ unit).T)))
-    noise = left.clip(0, 1) * math.sqrt(2 * len(left) * (1 / ess + 1 / len(copied)))
-    shares = np.maximum(np.hypot((1 - left).clip(0), policy.NOISE_ALLOWANCE * noise), policy.LEAST_SHARE)
-    least = min(policy.TYPICAL_SHARE, policy.SHARE_ERROR / math.sqrt(own.view.n_clusters))
-    block = block_of(group, unit @ axes / np.sqrt(shares.clip(least)))
+    sizes = copies.std(axis=0).clip(1e-300)
+    if own.test.largest:
+        information = (np.maximum(1 - (drawn @ unit).var(), 0) + policy.SHARE_OF_LARGEST) / 2 * np.eye(1)
+    else:
+        information = _information(own, list(group.columns), (copied.std(axis=0) / sizes)[:, None] * unit, scores, ess)
+    shares, axes = np.linalg.eigh(information)
+    shares = shares.clip(policy.LEAST_SHARE) * (1 + 1 / own.view.n_clusters)
+    block = block_of(group, unit @ axes / np.sqrt(shares))
     block = Block(group, np.abs(block.whitening), block.weights) if own.test.largest else block
     z = drawn.mean(axis=0) @ block.whitening
     statistic = float((z.clip(0) if own.test.largest else z) ** 2 @ block.weights)
-    sizes = copies.std(axis=0).clip(1e-300)
     is_far = bool((scores.var(axis=0) > policy.FAR_VARIANCE * sizes**2).any())
     share = 1.0 if is_far else shares.mean()  # a large fault leaves at most the mean of the shares to be trusted
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((copies / sizes).T)))
@@ -125,12 +152,13 @@ def _direction(
     ]
     step = natural @ natural.T @ (scores.mean(axis=0) - copies.mean(axis=0))
     means = drawn.mean(axis=0) @ unit @ axes
-    trusted = np.maximum(shares.clip(least), np.minimum(policy.TYPICAL_SHARE, (means / policy.TRUSTED_SCORE) ** 2))
+    trusted = np.maximum(shares, np.minimum(policy.TYPICAL_SHARE, (means / policy.TRUSTED_SCORE) ** 2))
     ranked = block_of(group, unit @ axes / np.sqrt(trusted))
     log_p = block.log_limit(min(statistic, float((drawn.mean(axis=0) @ ranked.whitening) ** 2 @ ranked.weights)))
     if own.test.largest:
-        distances = own.by_cluster[:, group.columns[0]] / len(drawn)
-        step, log_p = np.array([log_sf(x, 1) for x in distances]) + math.log(len(distances)), log_p - math.log(2)
+        distances = own.by_cluster[0, :, group.columns[0]] / len(drawn)
+        step = np.array([log_sf(x, 1) for x in distances]) + math.log(len(distances))
+        log_p += policy.INDISTINCT - math.log(2)  # many faults leave one cluster far out, so it loses a tie
     lead = Lead(own.test, group, step, statistic, log_p, 0.0, own.view)
     whitened = drawn @ block.whitening, copied @ block.whitening
     return Direction(block, lead, *whitened, scores - scores.mean(axis=0), natural, own.test.largest)

@@ -32,7 +32,6 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import offset_of
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import thetas
-from pmcheck.inputs.formulas.responses import even_grades
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.derivative import with_derivatives
 from pmcheck.kernels.expr import substitute
@@ -61,12 +60,15 @@ class _Values:
         self.step = float(np.diff(self.levels).min())
         """The precision with which they were recorded, as far as they show it."""
         self.are_counts = self.step == 1 and self.levels[0] >= 0 and not (self.levels % 1).any()
-        self.are_grades = 2 < len(self.levels) <= policy.MAX_GRADES and even_grades(y) is not None
+        gaps = np.diff(self.levels)
+        self.are_grades = 2 < len(self.levels) <= policy.MAX_GRADES and np.allclose(gaps, self.step, 1e-6, 0)
+        are_few = 2 < len(self.levels) <= min(2 * policy.MAX_GRADES, len(y) / policy.ROWS_A_GRADE)
+        is_rounded = np.allclose(gaps / self.step, np.round(gaps / self.step)) and np.median(gaps) < 1.5 * self.step
+        self.are_uneven_grades = are_few and not is_rounded
         self.floor, self.ceiling = (
             float(self.levels[end]) if counts[end] >= policy.MIN_PILE and counts[end] > counts[inner] else None
             for end, inner in ((0, 1), (-1, -2))
         )
-        gaps = np.diff(self.levels)
         sides = (self.floor, gaps[: policy.MAX_GRADES]), (self.ceiling, gaps[-policy.MAX_GRADES :])
         near = [own.min() for pile, own in sides if pile is not None]
         self.precision = float(min(near, default=self.step))
@@ -110,9 +112,11 @@ def _candidate_laws(hierarchy: Hierarchy, values: _Values) -> Iterator[ReplaceLa
         is_new &= ceiling is not None or values.could_be_poisson
         yield from [law("poisson", upper=ceiling), law("negativebinomial", upper=ceiling)] * is_new
         yield from [law("binomial", trials=values.trials)] * bool(values.trials)
-    if values.are_grades:
+    if values.are_grades or values.are_uneven_grades:
         yield law("ordinal")
-    elif least > 0 and not is_discrete:
+    if values.are_grades:
+        return
+    if least > 0 and not is_discrete:
         yield from [law("beta")] * bool(greatest < 1 and values.floor is None and values.ceiling is None)
         yield from (law(family, lower=values.floor, upper=values.ceiling) for family in ("lognormal", "gamma"))
     elif values.floor == 0 and not is_discrete and np.median(values.y[values.y > 0]) > policy.MAX_GRADES * values.step:
@@ -221,7 +225,7 @@ class _OtherLaw(Rival):
         self.bounds = {side: at for side, at in (("lower", change.lower), ("upper", change.upper)) if at is not None}
         self.law = change.family if isinstance(change, ReplaceLaw) else ""
         self.rescales = bool(self.law)
-        self.beats_patches = values.are_grades  # their densities can spike at a grade
+        self.beats_patches = values.are_grades or self.law == "ordinal"  # their densities can spike at a grade
         name = _IN_WORDS.get(self.law, self.law.replace("_", " "))
         self.label = f"censored {name}".strip() if self.bounds and name else name or "censoring"
         piles = [0.0] if self.law.startswith("hurdle") else list(self.bounds.values())

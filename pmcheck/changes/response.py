@@ -22,8 +22,9 @@ from pmcheck.hierarchy.mean import additive_offset
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.likelihoods import CAN_BE_CENSORED, ResponseFamily, choose
 from pmcheck.inputs.formulas.priors import predictor_scale
-from pmcheck.inputs.formulas.responses import ResponseValues, even_grades
+from pmcheck.inputs.formulas.responses import ResponseValues, graded
 from pmcheck.inputs.formulas.specification import FormulaText
+from pmcheck.limits import MAX_CATEGORIES
 
 CENSORABLE = ("Normal", "StudentT", "LogNormal", "Gamma", "Beta", "Poisson", "NegativeBinomial")
 
@@ -75,9 +76,9 @@ class ReplaceLaw(Change):
         y, bounds = hierarchy.y, (self.lower, self.upper)
         if not self.law.likelihood.has_cutpoints:
             return ResponseValues("y", y, None if self.trials is None else np.full(len(y), self.trials), bounds=bounds)
-        if (grades := even_grades(y)) is None:
-            raise NotApplicable("the response's values are not evenly spaced grades")
-        return ResponseValues("y", np.unique(y, return_inverse=True)[1], grades=grades)
+        if len(np.unique(y)) > MAX_CATEGORIES:
+            raise NotApplicable("the response has too many values to be grades")
+        return graded("y", y)
 
     def declare_priors(self, original: Original, copier: Copier) -> None:
         hierarchy, level = original.hierarchy, None

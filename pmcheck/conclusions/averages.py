@@ -107,9 +107,8 @@ def _n_draws(fit: Fitted) -> int:
 
 def projected(fit: Fitted, projector: np.ndarray, simulator: Simulator | None = None) -> Function:
     """`projector` times each row's mean response, on the user's own scale."""
-    first, step = fit.hierarchy.labels.grades
     means = (simulator or fit.hierarchy.simulator).average
-    return lambda theta, latents: projector @ (first + step * means(theta, latents))
+    return lambda theta, latents: projector @ means(theta, latents)
 
 
 def linearised(fit: Fitted, at: Function, extreme: float) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,6 @@ from pmcheck.graph.evaluate.program import Program
 from pmcheck.graph.read.anatomy import mean_of
 from pmcheck.graph.read.layout import FlatVariables
 from pmcheck.graph.variables import Variables
-from pmcheck.inputs.formulas.responses import CODES
 from pmcheck.inputs.laws import OWN_PREFIX
 from pmcheck.inputs.serial_laws import TRANSITIONS, Transition, previous_rows
 
@@ -138,10 +137,10 @@ class Predictions:
             history = _History.of(transition, old, new, self._inputs(self.fit.theta, *zeros), self.fit.responses)
             return functools.partial(history.rows, noisy)
         law = self._resized(observed.law, rows.shape) if rows.values else observed.law
-        if (output := law if noisy else mean_of(law)) is None:
+        grades = self.fit.hierarchy.labels.grades
+        if (output := law if noisy else mean_of(law, grades)) is None:
             return None
-        first, step = self.fit.hierarchy.labels.grades
-        program = self._program([output if (first, step) == CODES else first + step * output], rows)
+        program = self._program([pt.constant(np.array(grades))[output] if grades and noisy else output], rows)
         return lambda inputs, rng: np.broadcast_to(program(*inputs, rng=rng)[0], rows.shape).ravel()
 
     def each(self, function: Rows, draws: Sequence[Draws], seed: int, evenly: bool = False) -> Iterator[np.ndarray]:

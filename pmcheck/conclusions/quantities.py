@@ -86,11 +86,11 @@ class _Rows:
         per = averages.exposure(self.fit)
         weights = np.full((1, len(self.fit.responses)), 1 / len(self.fit.responses)) / (1 if per is None else per)
         layout = FlatVariables(self.variables, [effect.name for effect in hierarchy.effects])
-        mean = pt.broadcast_to(mean_of(observed.law), observed.start.shape)
+        mean = pt.broadcast_to(mean_of(observed.law, hierarchy.labels.grades), observed.start.shape)
 
         def mean_at(value: float) -> averages.Function:
             values = {v: pt.constant(np.full_like(v.get_value(), x)) for v, x in (held | {data: value}).items()}
-            simulator = dataclasses.replace(hierarchy.simulator, means=layout.over_draws([mean], values))
+            simulator = dataclasses.replace(hierarchy.simulator, graded=layout.over_draws([mean], values))
             return averages.projected(self.fit, weights, simulator)
 
         first, second = map(mean_at, pair)

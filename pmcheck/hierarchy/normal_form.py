@@ -22,7 +22,6 @@ import pandas as pd
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.parameters import Parameters, thetas
-from pmcheck.inputs.formulas.responses import CODES
 from pmcheck.inputs.formulas.specification import Centring, FormulaText, Specification
 from pmcheck.kernels.derivative import derivative, is_quadratic
 from pmcheck.kernels.expr import Node, var
@@ -202,8 +201,8 @@ class Labels:
     """The user's name for each grouping whose dimension has another."""
     rows: pd.Index | None = None
     """The user's index, in the user's order."""
-    grades: tuple[float, float] = CODES
-    """The user's value for the first of ordered categories, and the step to the next."""
+    grades: tuple[float, ...] = ()
+    """The user's values for ordered categories, unless they are their numbers from 0."""
     success: str | None = None
     """The label that a binary response counts as 1."""
     known_errors: Covariate | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -43,6 +43,8 @@ class Simulator:
     means: ArrayFunction | None
     """From the same inputs to the mean of each observed variable, where PyMC knows it. The latents and the means have a
     last axis for draws."""
+    graded: ArrayFunction | None = None
+    """The same in the user's own values for ordered categories, where `means` has their numbers."""
     declared: Callable[[np.ndarray], np.ndarray] | None = None
     """From θ to the user's own, where they differ."""
 
@@ -71,12 +73,12 @@ class Simulator:
 
     def mean(self, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The mean of each response, given every effect's latents."""
-        return self.average(theta, z[None])
+        return replace(self, graded=None).average(theta, z[None])
 
     def average(self, theta: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        """`mean`, averaged over rows of latents."""
+        """`mean`, on the user's own scale and averaged over rows of latents."""
         assert self.means is not None
-        means = self.means.partial(*self._parameters(theta))
+        means = (self.graded or self.means).partial(*self._parameters(theta))
         size = max(1, CELLS_AT_ONCE // self.n_cells)
         total = np.zeros(1)
         for first in range(0, len(draws), size):

@@ -28,7 +28,6 @@ from pmcheck.graph.variables import Random, Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.columns import Factor
 from pmcheck.inputs.formulas.design import distinct
-from pmcheck.inputs.formulas.responses import CODES
 from pmcheck.inputs.formulas.specification import CENTRED, DataSource
 
 LONG = 60
@@ -269,9 +268,8 @@ class Listing:
         return f"pm.{law.name}{'.dist' * (not name)}({keywords}{more})"
 
     def _observed(self, v: Random) -> str:
-        if self.table is None and self.variables.written.grades != CODES:
-            first, step = (self.text.number(value).inside(ATOM) for value in self.variables.written.grades)
-            return f"np.round((... - {first}) / {step})"
+        if self.table is None and self.variables.written.grades:
+            return "np.unique(..., return_inverse=True)[1]"
         if self.table is None:
             given = [data for data in ancestors([self.model.rvs_to_values[v.original]]) if data in self.model.data_vars]
             return self._identifiers[given[0].name] if len(given) == 1 else "..."

@@ -51,7 +51,7 @@ def common_bounds(law: Variable) -> tuple[float, float] | None:
     return (float(lower[0]), float(upper[0])) if len(lower) == len(upper) == 1 else None
 
 
-def mean_of(law: Variable) -> Variable | None:
+def mean_of(law: Variable, grades: Sequence[float] = ()) -> Variable | None:
     """The mean of the response. Where each row has its own censoring time, it is that before censoring."""
     if (bounds := common_bounds(law)) and (mean := censored_mean(law.owner.inputs[0], *bounds)) is not None:
         return mean
@@ -62,7 +62,7 @@ def mean_of(law: Variable) -> Variable | None:
             return arguments_of(candidate)[0]
         if kind_of(candidate) == "Categorical":
             (p,) = arguments_of(candidate)
-            return (p * pt.arange(p.shape[-1])).sum(axis=-1)
+            return (p * (np.array(grades) if grades else pt.arange(p.shape[-1]))).sum(axis=-1)
         try:
             return law_mean(candidate)
         except Exception:  # PyMC has several ways of saying that it knows none

@@ -266,8 +266,8 @@ class _Reader:
         (whole,) = Program(list(given), [self.variables.deterministics[name]])(*given.values())
         return Observed(name, whole.astype(int), v.value.dtype)
 
-    def _means(self) -> Program | None:
-        means = [anatomy.mean_of(v.law) for v in self.observed]
+    def _means(self, grades: Sequence[float] = ()) -> Program | None:
+        means = [anatomy.mean_of(v.law, grades) for v in self.observed]
         if not means or any(mean is None for mean in means):
             return None
         try:
@@ -287,6 +287,7 @@ class _Reader:
             self.layout.latent_parts,
             tuple(self._place(v, part) for v, (part, _) in zip(self.observed, parts, strict=True)),
             self._means(),
+            self._means(grades) if (grades := self.variables.written.grades) else None,
         )
 
     def _row_labels(self, hierarchy: Hierarchy) -> pd.Index:

@@ -13,10 +13,6 @@ from pmcheck.inputs.formulas.expressions import evaluate, evaluate_labels, evalu
 from pmcheck.inputs.formulas.syntax import Syntax
 from pmcheck.limits import MAX_CATEGORIES
 
-CODES = (0.0, 1.0)
-"""Ordered categories are numbered from 0. Their `grades` are the first of the user's own values and the step between
-them, if those are evenly spaced numbers, and otherwise this."""
-
 
 @dataclass(frozen=True)
 class ResponseValues:
@@ -29,7 +25,8 @@ class ResponseValues:
     """Each row's variance is inversely proportional to these."""
     bounds: tuple[float | None, float | None] = (None, None)
     """A floor and a ceiling, at which whatever lies beyond them is recorded."""
-    grades: tuple[float, float] = CODES
+    grades: tuple[float, ...] = ()
+    """The user's own values for ordered categories, which are numbered from 0, if those values are numbers."""
     errors: np.ndarray | None = None
     """Each row's known standard error."""
     success: str | None = None
@@ -94,10 +91,10 @@ def censored(node: Syntax, columns: Columns, read: Callable[[Syntax], ResponseVa
     return dataclasses.replace(response, bounds=(bounds.get("lower"), bounds.get("upper")))
 
 
-def even_grades(values: np.ndarray) -> tuple[float, float] | None:
-    levels = np.unique(values)
-    step = float(np.ptp(levels)) / max(len(levels) - 1, 1)
-    return (float(levels[0]), step) if np.allclose(np.diff(levels), step, rtol=1e-6, atol=0) else None
+def graded(name: str, values: np.ndarray) -> ResponseValues:
+    grades, codes = np.unique(values, return_inverse=True)
+    are_codes = (grades == np.arange(len(grades))).all()
+    return ResponseValues(name, codes.astype(np.int64), grades=() if are_codes else tuple(map(float, grades)))
 
 
 def require_no_zeros(response: ResponseValues, node: Syntax, columns: Columns) -> None:
@@ -173,8 +170,9 @@ def grade(node: Syntax, columns: Columns) -> ResponseValues:
         raise DataError(f"The order of `{node.text}` is unknown. Use numbers, or an ordered pandas Categorical.")
     if len(labels.levels) > MAX_CATEGORIES:
         raise DataError(f"`{node.text}` has {len(labels.levels):,} grades, and the limit is {MAX_CATEGORIES}.")
-    grades = None if isinstance(value, Factor) else even_grades(value)
-    return ResponseValues(node.text, labels.codes.astype(np.int64), grades=grades or CODES)
+    if isinstance(value, Factor):
+        return ResponseValues(node.text, labels.codes.astype(np.int64))
+    return graded(node.text, value)
 
 
 def _out_of_trials(node: Syntax, columns: Columns) -> ResponseValues:

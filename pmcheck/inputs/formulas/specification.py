@@ -16,7 +16,7 @@ from pmcheck.inputs.formulas.arguments import joined
 from pmcheck.inputs.formulas.columns import Columns, Factor
 from pmcheck.inputs.formulas.expressions import evaluate
 from pmcheck.inputs.formulas.likelihoods import ResponseFamily
-from pmcheck.inputs.formulas.responses import CODES, Weights
+from pmcheck.inputs.formulas.responses import Weights
 from pmcheck.inputs.formulas.syntax import Syntax, quoted, split
 from pmcheck.inputs.formulas.terms import Formula
 
@@ -240,7 +240,7 @@ class Specification:
     table: FormulaTable | None = None
     data: dict[str, DataSource] = field(default_factory=dict)
     """By the name of the `pm.Data`."""
-    grades: tuple[float, float] = CODES
+    grades: tuple[float, ...] = ()
     success: str | None = None
     family: Any = None
     """If `to_model` has written a family into the graph, the fit behind it."""
