@@ -160,12 +160,11 @@ BIASED_INDICATORS = math.log(1e-12)
 
 # From a posterior's draws
 
-LEAST_SHARE = 0.02
+LEAST_SHARE = 0.01
 """A score's variance over data sets is taken as at least this share of what it would be with the effects observed."""
-CHANCE_COVARIANCE = -1.0, 3.0
-"""The posterior covariance between clusters counts beyond so many of its Monte Carlo errors. A positive one lowers that
-share, and so must be clearer."""
-SHARE_OF_LARGEST = 0.25
+CHANCE_COVARIANCE = 2.0
+"""The posterior covariance between clusters' scores counts beyond so many of its Monte Carlo errors."""
+SHARE_OF_LARGEST = 0.3
 """The largest of the clusters' scores has no outer product. This is about its share, with five rows in a cluster."""
 TRUSTED_SCORE = 3.5
 TYPICAL_SHARE = 0.5

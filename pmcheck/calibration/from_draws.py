@@ -113,13 +113,13 @@ def _spectral(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) 
 def _information(own: Totals, columns: list[int], unit: np.ndarray, scores: np.ndarray, ess: float) -> np.ndarray:
     """The share, for a sum over clusters. `unit` gives the copies' sums unit variance.
 
-    The posterior variance is added up cluster by cluster, which leaves it little Monte Carlo error. Covariances between
-    clusters, as through a field, count as far as they stand out from theirs.
+    The posterior variance is added up cluster by cluster, which leaves it little Monte Carlo error. A covariance between
+    clusters, as through a field, counts only where it clearly raises the share: a difference near zero is all noise.
     """
     means = own.by_cluster[..., columns] @ unit / len(scores)
     within, whole = unit.T @ own.products[:, columns][..., columns] @ unit / len(scores) - means.mT @ means
-    low, high = math.sqrt(2 * unit.shape[1] / ess) * np.array(policy.CHANCE_COVARIANCE)
-    between = _spectral(np.atleast_2d(np.cov((scores @ unit).T)) - within, lambda v: v - v.clip(low, high))
+    chance = policy.CHANCE_COVARIANCE * math.sqrt(2 * unit.shape[1] / ess)
+    between = _spectral(np.atleast_2d(np.cov((scores @ unit).T)) - within, lambda v: (v + chance).clip(max=0))
     outer = (means[0] - means[1]).T @ (means[0] - means[1])
     return np.mean([_spectral(each - between, lambda v: v.clip(0, 1)) for each in (whole - within, outer)], axis=0)
 
@@ -139,7 +139,7 @@ def _direction(
     else:
         information = _information(own, list(group.columns), (copied.std(axis=0) / sizes)[:, None] * unit, scores, ess)
     shares, axes = np.linalg.eigh(information)
-    shares = shares.clip(policy.LEAST_SHARE) * (1 + 1 / own.view.n_clusters)
+    shares = shares.clip(policy.LEAST_SHARE)
     block = block_of(group, unit @ axes / np.sqrt(shares))
     block = Block(group, np.abs(block.whitening), block.weights) if own.test.largest else block
     z = drawn.mean(axis=0) @ block.whitening

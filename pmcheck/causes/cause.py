@@ -68,6 +68,8 @@ class Rival:
     """Whether it goes before any rival that is not plain, whose gain cannot be set against its own."""
     may_end_on_edge = False
     """Whether it is still a sound model if a parameter that it adds runs to the edge of its range."""
+    correlates = False
+    """Whether it ties effects together, so that a scale which runs to zero means a correlation of one."""
     least_share = 0.0
     """What it must add to the gain of a rival that it contains, as a share of that, to go before it."""
     most_evidence = math.inf

@@ -62,6 +62,8 @@ class _Products(Directed):
 class _Correlated(Rival):
     """The second effect gains a regression on the first. An effect on the errors' scale counts as the first."""
 
+    correlates = True
+
     def __init__(self, fit: Fitted, lead: Lead) -> None:
         super().__init__(fit, lead)
         self.pair: tuple[int, int] = lead.group.detail

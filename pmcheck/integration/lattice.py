@@ -102,8 +102,8 @@ def move_to_moments(
     for unit in range(len(centres)):
         place_nodes(centres[unit], roots[unit], points, log_weight, z, weight)
         run_rows(
-            kernel, start[unit], start[unit + 1], design, data, coefficients, layout, z, loading, fixed, u, out, 0, 0,
-            weight,
+            kernel, start[unit], start[unit + 1], design, data, coefficients, layout, z, loading, fixed, u, out,
+            np.int64(0), np.int64(0), weight,
         )  # fmt: skip
         top = -np.inf
         for k in range(n_nodes):

@@ -29,6 +29,8 @@ STEP = 2e-4
 """For differences, as a share of a parameter's unit."""
 DEAR = 1e6
 """Rows × nodes. In three dimensions a rule is not refined beyond this while its error is too small for a warning."""
+FEW_CHANNELS = 5
+"""With more, as for many cut points, a row's second derivatives cost more than its density."""
 UNRESOLVED = 0.1
 """Under an inaccurate rule a climb stops at a gain of this share of the error, since scores no longer follow values."""
 
@@ -193,9 +195,8 @@ class MarginalLikelihood:
     def work(self) -> float:
         """Roughly how many row densities one Newton step costs."""
         n_slots = self.hierarchy.n_slots
-        return len(self.sample.rows) * (
-            float(self.rule.nodes or 3) ** n_slots if self.cheap_hessian else max(150, 2 * n_slots**2)
-        )
+        each = float(self.rule.nodes or 3) ** n_slots if self.cheap_hessian else max(150, 2 * n_slots**2)
+        return len(self.sample.rows) * each * max(1, self.hierarchy.n_channels / FEW_CHANNELS) ** 2
 
     @property
     def piece_rows(self) -> int:

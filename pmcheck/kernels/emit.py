@@ -80,6 +80,12 @@ def _callback(function: Any, arity: int) -> Any:
     return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * arity, ctypes.c_int)(call)
 
 
+@functools.lru_cache(maxsize=4096, typed=True)
+def _constant(kind: Any, value: float, width: int) -> Any:
+    """Shared, since writing a constant out takes longer than an instruction, and each keeps its text."""
+    return ir.Constant(kind, value if width == 1 else [value] * width)
+
+
 def is_slow(op: Any) -> bool:
     """Whether an operation costs far more than a test of whether it is needed."""
     return op in _SLOW or (isinstance(op, External) and not isinstance(op, Polygamma))
@@ -98,7 +104,7 @@ class Emitter:
         self._flags: dict[Any, Any] = {}
 
     def number(self, value: float, kind: Any = None) -> Any:
-        return ir.Constant(kind or self.real, value if self.width == 1 else [value] * self.width)
+        return _constant(kind or self.real, value, self.width)
 
     def spread(self, scalar: Any) -> Any:
         return self._vector([scalar] * self.width)

@@ -25,7 +25,10 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For a step that is taken for each unit and makes no array. Counting references would cost as much again."""
+    """For a step that is taken for each unit and makes no array. Counting references would cost as much again.
+
+    Pass it no literal whole number, for which numba would compile it anew.
+    """
     return compiled(function, forceinline=True, **WITHOUT_REFERENCE_COUNTS)
 
 

@@ -70,6 +70,8 @@ def _take(one: Finding, origin: Any) -> Step:
     lost = {thetas(wider.n_params)[j] for j in (*edge, *found.infinite, *found.collinear)}
     if ran := [name for name in weighed.added if wider.parameters.reported[name].variables & lost]:
         raise NotTaken(f"`{ran[0]}` runs to the edge of its range")
+    if rival.correlates and len(found.boundary) > len(known.boundary):
+        raise NotTaken("the effects become perfectly correlated")
     if found.runs_off or (found.infinite and not known.infinite):
         raise NotTaken("its estimate does not exist")
     return Step(one, wider, (*filter(None, [rival.meaning]), *_removed_effects(widener.fit, wider)))

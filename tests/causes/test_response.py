@@ -32,7 +32,8 @@ CASES = [
 
 
 @pytest.mark.parametrize(("name", "style"), CASES)
-def test_a_normal_model_gets_the_true_law(quick_check, name, style):
+def test_a_normal_model_gets_the_true_law(quick_check, monkeypatch, name, style):
+    monkeypatch.setattr("pmcheck.bayes.predictive.DRAWS", 100)
     data = table(name)
     model = spellings.written(style, data)
     report = quick_check(model, ["response", "error_variance"] if name == "binomial" else "response")
@@ -168,3 +169,14 @@ def test_bad_censoring_is_refused(left, family, message):
     data = pd.DataFrame({"y": [1, 2, 5, 4], "x": [0, 1, 0, 1], "id": [0, 0, 1, 1]})
     with pytest.raises(pmcheck.DataError, match=message):
         pmcheck.from_formula(f"{left} ~ 1 + (1 | id)", data, family)
+
+
+def test_uneven_grades_get_an_ordinal_law_and_keep_their_own_scale(quick_check):
+    data = table("ordinal")
+    data["y"] = np.array([1, 2, 2.5, 7, 20])[data["y"].astype(int) - 1]
+    first = quick_check(spellings.written("formula", data), "response").findings[0]
+    assert first.weighed.rival.label == "ordinal"
+    for fit in (first.wider_fit(), pmcheck.fit(pmcheck.from_formula(first.formula, data))):
+        idata = fit.to_arviz(20, 1, 0)
+        assert fit.predict(idata=idata)["estimate"].mean() == pytest.approx(data["y"].mean(), rel=0.1)
+        assert set(fit.predict(data[:5], kind="response", idata=idata)["upper"]) <= set(data["y"])

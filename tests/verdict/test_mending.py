@@ -216,3 +216,13 @@ def test_a_step_can_change_the_law_of_an_effect_that_an_earlier_step_added():
     data = pd.DataFrame({"g": g, "t": t, "y": rng.normal(size=60)[g] + slopes[g] * t + 0.4 * rng.normal(size=300)})
     mending = pmcheck.mend(pmcheck.from_formula("y ~ t + (1 | g)", data), 2, allow=["slope", "shape"], **OPTIONS)
     assert mending.steps["kind"].tolist() == [None, "slope", "shape"]
+
+
+def test_a_correlation_of_one_is_no_step():
+    """Each cluster's own slope is exactly a multiple of its own level."""
+    rng = np.random.default_rng(0)
+    g, t = np.repeat(np.arange(60), 5), np.tile(np.linspace(-1, 1, 5), 60)
+    noise = np.outer(rng.normal(size=60), [2, -1, -2, -1, 2]) + np.outer(rng.normal(size=60), [-1, 2, 0, -2, 1])
+    data = pd.DataFrame({"g": g, "t": t, "y": rng.normal(size=60)[g] * (1 + t) + 0.2 * noise.ravel()})
+    mending = pmcheck.mend(pmcheck.from_formula("y ~ t + (t || g)", data), 1, allow="correlation", **OPTIONS)
+    assert not mending.changes and "perfectly correlated" in mending.notes[0]

@@ -179,7 +179,10 @@ def integrate(
             for s in range(q):
                 log_volume += math.log(roots[unit, s, s])
             place_nodes(modes[unit], roots[unit], points, log_weight, z, weight)
-        run_rows(kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, 0, wanted, weight)
+        run_rows(
+            kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, np.int64(0), wanted,
+            weight,
+        )  # fmt: skip
         for i in range(keep * (last - first)):
             at = _second(n_channels, predictor, predictor)
             for k in range(n_nodes):
