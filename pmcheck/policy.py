@@ -160,8 +160,15 @@ BIASED_INDICATORS = math.log(1e-12)
 
 # From a posterior's draws
 
-LEAST_SHARE = 0.01
+LEAST_SHARE = 0.02
 """A score's variance over data sets is taken as at least this share of what it would be with the effects observed."""
+OUTER_WEIGHT = 0.375
+"""Of the outer product in that share, beside Louis's estimate. That alone rejects a fifth of correct models, and the
+outer product alone next to none."""
+MOST_OUTER = 1.5
+"""A fault inflates the outer product, and would hide itself. No true share is above 1."""
+LOST_CLUSTERS = 2
+"""The share rises by this over the number of clusters, as a variance does for its degrees of freedom."""
 CHANCE_COVARIANCE = 2.0
 """The posterior covariance between clusters' scores counts beyond so many of its Monte Carlo errors."""
 SHARE_OF_LARGEST = 0.3

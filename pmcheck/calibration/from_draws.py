@@ -4,7 +4,7 @@ If the data come from the model, so does a posterior draw with them. A cause's s
 observed, is turned into a normal score T by its law in copies of the draws. The posterior mean of T is the marginal
 score (Fisher's identity). Its variance over data sets, the share of the information that the data hold, has two
 estimates: 1 less the posterior variance of T (Louis 1982), and the outer product of the clusters' posterior means.
-Where a score is large by chance the first comes out low and the second high, so their mean is taken.
+Where a score is large by chance the first comes out low and the second high, so a mean of the two is taken.
 """
 
 from __future__ import annotations
@@ -113,15 +113,18 @@ def _spectral(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) 
 def _information(own: Totals, columns: list[int], unit: np.ndarray, scores: np.ndarray, ess: float) -> np.ndarray:
     """The share, for a sum over clusters. `unit` gives the copies' sums unit variance.
 
-    The posterior variance is added up cluster by cluster, which leaves it little Monte Carlo error. A covariance between
-    clusters, as through a field, counts only where it clearly raises the share: a difference near zero is all noise.
+    The posterior variance is added up cluster by cluster, which leaves it little Monte Carlo error. A covariance
+    between clusters, as through a field, counts only where it clearly raises the share. One that lowers it would leave
+    a difference near zero, which is all noise.
     """
     means = own.by_cluster[..., columns] @ unit / len(scores)
     within, whole = unit.T @ own.products[:, columns][..., columns] @ unit / len(scores) - means.mT @ means
     chance = policy.CHANCE_COVARIANCE * math.sqrt(2 * unit.shape[1] / ess)
     between = _spectral(np.atleast_2d(np.cov((scores @ unit).T)) - within, lambda v: (v + chance).clip(max=0))
     outer = (means[0] - means[1]).T @ (means[0] - means[1])
-    return np.mean([_spectral(each - between, lambda v: v.clip(0, 1)) for each in (whole - within, outer)], axis=0)
+    outer = _spectral(outer - between, lambda v: v.clip(0, policy.MOST_OUTER))
+    louis = _spectral(whole - within - between, lambda v: v.clip(0, 1))
+    return policy.OUTER_WEIGHT * outer + (1 - policy.OUTER_WEIGHT) * louis
 
 
 def _direction(
@@ -135,11 +138,12 @@ def _direction(
     unit = vectors[:, kept] / np.sqrt(values[kept])
     sizes = copies.std(axis=0).clip(1e-300)
     if own.test.largest:
-        information = (np.maximum(1 - (drawn @ unit).var(), 0) + policy.SHARE_OF_LARGEST) / 2 * np.eye(1)
+        louis = max(1 - (drawn @ unit).var(), 0)
+        information = np.array([[max(louis, (louis + policy.SHARE_OF_LARGEST) / 2)]])
     else:
         information = _information(own, list(group.columns), (copied.std(axis=0) / sizes)[:, None] * unit, scores, ess)
     shares, axes = np.linalg.eigh(information)
-    shares = shares.clip(policy.LEAST_SHARE)
+    shares = shares.clip(policy.LEAST_SHARE) * (1 + policy.LOST_CLUSTERS / own.view.n_clusters)
     block = block_of(group, unit @ axes / np.sqrt(shares))
     block = Block(group, np.abs(block.whitening), block.weights) if own.test.largest else block
     z = drawn.mean(axis=0) @ block.whitening

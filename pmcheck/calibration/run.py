@@ -142,9 +142,12 @@ def calibrate(
         fit = _accurate(fit)
         tests, skipped, irrelevant = bind_checks(fit, checks)
         notes = notes_on(tests)
-        # Without refits an approximate likelihood gives the papers' tests no p-value, so they need no reference.
-        idle = not (fit.marginal.accurate or n_replicates)
-        wanted = {name: test for name, test in tests.items() if not (idle and test.measure is not None)}
+        # One of the papers' tests that gets no p-value without refits needs no reference.
+        wanted = {
+            name: test
+            for name, test in tests.items()
+            if n_replicates or test.measure is None or (fit.marginal.accurate and not test.needs_refits)
+        }
         with progress.stage("Simulating"):
             usable, unfaithful = null_distributions(fit, wanted, seed, skipped)
         for name, test in tests.items():

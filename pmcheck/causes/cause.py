@@ -69,7 +69,7 @@ class Rival:
     may_end_on_edge = False
     """Whether it is still a sound model if a parameter that it adds runs to the edge of its range."""
     correlates = False
-    """Whether it ties effects together, so that a scale which runs to zero means a correlation of one."""
+    """Whether it ties effects together, and is then no sound model if they become perfectly correlated."""
     least_share = 0.0
     """What it must add to the gain of a rival that it contains, as a share of that, to go before it."""
     most_evidence = math.inf

@@ -23,7 +23,7 @@ from pmcheck.conclusions.quantities import is_in
 from pmcheck.errors import NotApplicable, PmcheckError
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import Predictor
-from pmcheck.hierarchy.naming import effect_covariance
+from pmcheck.hierarchy.naming import effect_covariance, loading_matrix
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.verdict import rivals
 from pmcheck.verdict.findings import Finding, finding
@@ -70,11 +70,18 @@ def _take(one: Finding, origin: Any) -> Step:
     lost = {thetas(wider.n_params)[j] for j in (*edge, *found.infinite, *found.collinear)}
     if ran := [name for name in weighed.added if wider.parameters.reported[name].variables & lost]:
         raise NotTaken(f"`{ran[0]}` runs to the edge of its range")
-    if rival.correlates and len(found.boundary) > len(known.boundary):
+    if rival.correlates and _dimensions(wider) < _dimensions(widener.fit):
         raise NotTaken("the effects become perfectly correlated")
     if found.runs_off or (found.infinite and not known.infinite):
         raise NotTaken("its estimate does not exist")
     return Step(one, wider, (*filter(None, [rival.meaning]), *_removed_effects(widener.fit, wider)))
+
+
+def _dimensions(fit: Fitted) -> int:
+    """The rank of the random coefficients' correlation matrix."""
+    root = loading_matrix(fit.hierarchy, fit.theta)
+    root = root / np.linalg.norm(root, axis=1, keepdims=True).clip(1e-300)
+    return int(np.linalg.matrix_rank(root, math.sqrt(1 - policy.UNIT_CORRELATION)))
 
 
 def _shares(fit: Fitted) -> dict[str, float]:

@@ -30,9 +30,8 @@ def differences(printed, shown):
     return [(new, old) for new, old in pairs if not agree(new, old)]
 
 
-@pytest.mark.parametrize(
-    "path", [pytest.param(path, id=path.name, marks=[pytest.mark.long] * (path.name != "start.md")) for path in PAGES]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_a_page_shows_what_its_examples_print(path):
     found = differences(refresh.with_outputs(path), path.read_text("utf-8"))
     assert found == [], "run python -m docs.refresh"
