@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 
 from pmcheck import errors, families
+from pmcheck.bayes.at_draws.fields import SAMPLE_FIRST, advising
 from pmcheck.bayes.draws import to_arviz
 from pmcheck.bayes.export import exported_fit, to_model
 from pmcheck.display import progress
 from pmcheck.estimation.fitted import ESTIMATORS, Fitted, RandomSeed, seed_from
 from pmcheck.estimation.fitting import fit_model
-from pmcheck.graph.fields import SAMPLE_FIRST, advising
 from pmcheck.inputs.models import resolve_model
 
 

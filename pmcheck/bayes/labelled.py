@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pmcheck.bayes.at_draws.normal_scores import AtDraws
+from pmcheck.bayes.at_draws.points import derived_values, prior_draws
 from pmcheck.bayes.family_graph import SHAPE, family_draws, grouped
 from pmcheck.display import progress
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.families.base import etas
-from pmcheck.graph.normal_scores import AtDraws
-from pmcheck.graph.points import derived_values, prior_draws
 from pmcheck.graph.variables import Variables
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import thetas

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from pmcheck.bayes.at_draws.fields import NEEDS_FIT, advising
+from pmcheck.bayes.at_draws.normal_scores import AtDraws
+from pmcheck.bayes.at_draws.points import unconstrained
 from pmcheck.bayes.draws import spread_out
 from pmcheck.bayes.export import exported_fit
 from pmcheck.bayes.family_graph import SHAPE
@@ -19,9 +22,6 @@ from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import fit_hierarchy
 from pmcheck.estimation.objective import Objective
-from pmcheck.graph.fields import NEEDS_FIT, advising
-from pmcheck.graph.normal_scores import AtDraws
-from pmcheck.graph.points import unconstrained
 from pmcheck.graph.read.effects import used_variables
 from pmcheck.graph.read.model import read_model
 from pmcheck.graph.variables import Variables

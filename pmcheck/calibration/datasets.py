@@ -8,10 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmcheck import policy
+from pmcheck.causes.span import Span
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.mean import Span, loadings
+from pmcheck.hierarchy.mean import loadings
 from pmcheck.integration.joint.system import ALL_SPARSE
 from pmcheck.integration.marginal import MarginalPosterior
 from pmcheck.integration.posterior import Posterior

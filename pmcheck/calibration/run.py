@@ -24,7 +24,9 @@ from pmcheck.checks.base import Check, Test
 from pmcheck.display import progress
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.estimate import with_enough_nodes
+from pmcheck.estimation.families.degenerate import NO_LOSS, has_no_spread
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.estimation.fitting import with_family
 from pmcheck.hierarchy.normal_form import NO_PREDICTOR
 
 MIN_REPLICATES = 19
@@ -193,3 +195,21 @@ def calibrate(
         why = "" if fit.marginal.accurate else ", because the likelihood is only approximated"
         notes.append(f"Only a bootstrap gives valid p-values for {', '.join(missing)}{why}.")
     return Calibration(fit, outcomes, skipped, irrelevant, p_value, without, n_replicates, n_failed, notes)
+
+
+def as_checked(fit: Fitted) -> Fitted:
+    """The normal fit in place of a family's that has become the normal, or whose effects have no variance. The scores
+    of the family's parameters would be only the quadrature's error, and spoil the checks."""
+    family = fit.integrator.family
+    normal = fit.estimate.same_as
+    if normal is None:
+        if family is None or (fit.converged and not fit.estimate.boundary):
+            return fit
+        plain = with_family(fit, "normal")  # a refit has not been compared with it
+        theta = np.r_[plain.theta, family.law.start]
+        is_limit = fit.converged and fit.n_params > plain.n_params and abs(fit.loglik - plain.loglik) < policy.SAME_GAIN
+        if not is_limit and (fit.loglik > plain.loglik + NO_LOSS or not has_no_spread(fit.likelihood, theta)):
+            return fit
+        normal = plain.estimate
+    notes = *fit.notes, f"The normal fit is then the same model as {fit.re_family}, and is checked in its place."
+    return dataclasses.replace(fit, estimate=normal.of(normal.likelihood.afresh()), notes=notes)

@@ -13,6 +13,7 @@ from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import candidates, centred
+from pmcheck.causes.span import Span
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span
 from pmcheck.changes.change import Change, regressors
 from pmcheck.changes.terms import AddSpline, AddTerms
@@ -21,7 +22,6 @@ from pmcheck.editing.rows.operations import spline_weights
 from pmcheck.errors import Irrelevant
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate
-from pmcheck.hierarchy.mean import Span
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.inputs.formulas.expressions import natural_spline
 

@@ -17,14 +17,16 @@ from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import EffectByCovariate, candidates, counts_events, step_of
+from pmcheck.causes.span import Span
 from pmcheck.causes.terms import mean_span
+from pmcheck.causes.time import time_covariate
 from pmcheck.changes.change import Change, regressors
 from pmcheck.changes.terms import AddClusterMean
 from pmcheck.checks.base import Lead, Test, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.covariates import Covariate, cluster_means, rows_that_use, time_covariate, varies
-from pmcheck.hierarchy.mean import Span, loadings
+from pmcheck.hierarchy.covariates import Covariate, cluster_means, rows_that_use, varies
+from pmcheck.hierarchy.mean import loadings
 from pmcheck.integration.posterior import Posterior
 
 _CANNOT = (

@@ -12,13 +12,13 @@ from pmcheck import policy
 from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.scores import candidates, centred
+from pmcheck.causes.span import Span
 from pmcheck.causes.terms import AddedTerms, Addition, FixedTerms, mean_span, room_for
 from pmcheck.changes.change import regressors
 from pmcheck.checks.base import Lead, Test
 from pmcheck.errors import DataError, Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.covariates import Covariate
-from pmcheck.hierarchy.mean import Span
 from pmcheck.hierarchy.normal_form import Hierarchy
 
 

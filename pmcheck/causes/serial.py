@@ -13,12 +13,12 @@ from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.dispersion import Dispersion
 from pmcheck.causes.scores import Directed, counts_events
+from pmcheck.causes.time import orders_rows, time_covariate
 from pmcheck.changes.change import Change
 from pmcheck.changes.laws import LinkRows
 from pmcheck.checks.base import Group, Lead, Test, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.covariates import orders_rows, time_covariate
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import row_values
 from pmcheck.integration.posterior import Posterior

@@ -13,16 +13,18 @@ from pmcheck.causes import injection, symptoms
 from pmcheck.causes.cause import Cause, Rival, Size, Symptom, Truth
 from pmcheck.causes.omitted import NewIntercepts, OmittedGrouping
 from pmcheck.causes.scores import Directed, candidates, centred, consecutive, private_terms
+from pmcheck.causes.span import Span
 from pmcheck.causes.tastes import OwnTastes, Tastes
 from pmcheck.causes.terms import mean_span
+from pmcheck.causes.time import orders_rows
 from pmcheck.changes.change import Change, regressors
 from pmcheck.changes.effects import AddGrouping, AddSlope
 from pmcheck.changes.terms import AddTerms
 from pmcheck.checks.base import Group, Lead, Test, informed_slots, require_clusters
 from pmcheck.errors import Irrelevant, NotApplicable
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.covariates import Covariate, orders_rows
-from pmcheck.hierarchy.mean import Span, coefficient_loadings, effect_columns
+from pmcheck.hierarchy.covariates import Covariate
+from pmcheck.hierarchy.mean import coefficient_loadings, effect_columns
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
 

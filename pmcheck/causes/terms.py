@@ -12,11 +12,12 @@ from scipy import sparse
 from pmcheck import policy
 from pmcheck.causes.cause import Rival, Size
 from pmcheck.causes.scores import Directed, consecutive
+from pmcheck.causes.span import Span
 from pmcheck.changes.change import Change, Regressor
 from pmcheck.changes.terms import AddTerms
 from pmcheck.checks.base import Group, Lead
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.mean import Span, fixed_columns
+from pmcheck.hierarchy.mean import fixed_columns
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.posterior import Posterior
 

@@ -22,7 +22,7 @@ from pmcheck.causes.table import causes
 from pmcheck.checks.gradient import Gradient
 from pmcheck.comparison.loo import rank, sampling_options
 from pmcheck.comparison.result import Comparison
-from pmcheck.conclusions.contrasts import Quantity, read_contrasts
+from pmcheck.conclusions.contrasts import Quantity, fixed_effects, read_contrasts
 from pmcheck.conclusions.quantities import estimated, require_computable
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, DataError, PmcheckError, UnsupportedModelError
@@ -32,7 +32,6 @@ from pmcheck.estimation.families.search import Search
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
 from pmcheck.estimation.fitting import search_for, with_family
 from pmcheck.hierarchy.groupings import own_views
-from pmcheck.hierarchy.mean import fixed_effects
 from pmcheck.hierarchy.normal_form import Hierarchy
 
 DEFAULT = ("normal", "t", "mixture(2)", "mixture(3)", "snp(2)")

@@ -13,7 +13,9 @@ import numpy as np
 
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
+from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import thetas
+from pmcheck.kernels.expr import Node
 
 
 @dataclass(frozen=True)
@@ -152,3 +154,24 @@ def weighted_sum(fit: Fitted, weights: Weights) -> tuple[float, float]:
     slope = vector[used] @ jacobian[used]
     variance = slope @ (fit.covariance - fit.constrained) @ slope
     return float(vector[used] @ values[used]), math.sqrt(variance) if variance > 0 else math.nan
+
+
+def fixed_effects(hierarchy: Hierarchy) -> list[str]:
+    """The reported parameters that describe the mean: those with no part in the effects' or the errors' scale."""
+    parameters = hierarchy.parameters
+    variables = thetas(len(parameters))
+    variances = [node for name, node in parameters.canonical.items() if name.startswith(("var(", "cov("))]
+    scales = {variable for node in variances for variable in node.variables}
+    scales.update(variables[j] for j in (*hierarchy.likelihood.scale, *hierarchy.likelihood.spread))
+    in_mean: set[Node] = set()
+    elsewhere: set[Node] = set()
+    for term in np.flatnonzero(hierarchy.slot < 0):
+        in_predictor = hierarchy.channel[term] < hierarchy.n_latent_channels
+        moves_mean = in_predictor or np.ptp(hierarchy.design[hierarchy.observed, term]) > 0
+        (in_mean if moves_mean else elsewhere).update(hierarchy.coefficients[term].variables)
+    unbounded = {variable for variable, bounded in zip(variables, parameters.bounded, strict=True) if not bounded}
+    cutpoints = {variables[j] for j in hierarchy.likelihood.cutpoints}
+    wanted = (
+        ((in_mean - elsewhere) | unbounded | cutpoints) - scales - {variables[j] for j in hierarchy.idle_parameters}
+    )
+    return [name for name, node in parameters.reported.items() if node.variables <= wanted]

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmcheck.conclusions import averages
-from pmcheck.conclusions.contrasts import Derived, Difference, Quantity, weighted_sum
+from pmcheck.conclusions.contrasts import Derived, Difference, Quantity, fixed_effects, weighted_sum
 from pmcheck.editing.rebuild import following_data
 from pmcheck.editing.rows.constants import columns_of, row_constants
 from pmcheck.editing.rows.guards import row_data
@@ -21,7 +21,6 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.graph.read.anatomy import mean_of
 from pmcheck.graph.read.layout import FlatVariables
 from pmcheck.graph.variables import Variables
-from pmcheck.hierarchy.mean import fixed_effects
 
 SAME = 1 - 1e-9
 """Two columns with this correlation are one."""

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
+from pmcheck.causes.time import time_covariate
 from pmcheck.diagnostics.bands import Band, mean_band, qq_band, quartile_band
 from pmcheck.diagnostics.points import GUIDE, MANY_POINTS, MAX_TICKS, label_ticks, mark
 from pmcheck.diagnostics.residuals import Residuals, residuals
@@ -17,7 +18,7 @@ from pmcheck.display.axes import given_or_new
 from pmcheck.display.labels import for_plot
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import RandomSeed
-from pmcheck.hierarchy.covariates import covariate_named, time_covariate
+from pmcheck.hierarchy.covariates import covariate_named
 from pmcheck.hierarchy.groupings import own_views, view_named
 
 BIN_ROWS = 100

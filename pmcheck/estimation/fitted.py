@@ -382,14 +382,11 @@ class Fitted:
             for e in hierarchy.group_effects
         )
         effects += "".join(f", beside the smooth term {e.name}" for e in hierarchy.effects if e.smooth)
-        rows = f"{int(hierarchy.observed.sum()):,} rows"
-        layout = (
-            rows
-            + ", crossed effects"
-            * (len(groupings(hierarchy)) > 1 or len(hierarchy.group_effects) == len(hierarchy.effects))
-            if hierarchy.clusters.structure == "crossed"
-            else f"{rows} in {hierarchy.n_clusters:,} clusters"
-        )
+        layout = f"{int(hierarchy.observed.sum()):,} rows"
+        if hierarchy.clusters.structure != "crossed":
+            layout += f" in {hierarchy.n_clusters:,} clusters"
+        elif len(groupings(hierarchy)) > 1 or len(hierarchy.group_effects) == len(hierarchy.effects):
+            layout += ", crossed effects"
         family = "" if self.re_family == "normal" else f"; family {self.re_family}"
         return f"Random effects: {effects}{family}; {layout}."
 

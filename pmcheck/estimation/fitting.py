@@ -12,7 +12,7 @@ import numpy as np
 from pmcheck import errors, families, policy
 from pmcheck.estimation.diagnosis import Estimate, NotSmooth
 from pmcheck.estimation.estimate import estimate
-from pmcheck.estimation.families.degenerate import NO_LOSS, diagnosed, has_no_spread
+from pmcheck.estimation.families.degenerate import diagnosed
 from pmcheck.estimation.families.levels import LevelSearch
 from pmcheck.estimation.families.search import Search
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
@@ -53,24 +53,6 @@ def search_for(normal: Fitted, family: families.Family, nodes: int | str = "auto
         Search if normal.hierarchy.clusters.structure == "clustered" and not normal.hierarchy.general else LevelSearch
     )
     return kind(normal.hierarchy, family, normal.estimator, nodes)
-
-
-def as_checked(fit: Fitted) -> Fitted:
-    """The normal fit in place of a family's that has become the normal, or whose effects have no variance. The scores
-    of the family's parameters would be only the quadrature's error, and spoil the checks."""
-    family = fit.integrator.family
-    normal = fit.estimate.same_as
-    if normal is None:
-        if family is None or (fit.converged and not fit.estimate.boundary):
-            return fit
-        plain = with_family(fit, "normal")  # a refit has not been compared with it
-        theta = np.r_[plain.theta, family.law.start]
-        is_limit = fit.converged and fit.n_params > plain.n_params and abs(fit.loglik - plain.loglik) < policy.SAME_GAIN
-        if not is_limit and (fit.loglik > plain.loglik + NO_LOSS or not has_no_spread(fit.likelihood, theta)):
-            return fit
-        normal = plain.estimate
-    notes = *fit.notes, f"The normal fit is then the same model as {fit.re_family}, and is checked in its place."
-    return dataclasses.replace(fit, estimate=normal.of(normal.likelihood.afresh()), notes=notes)
 
 
 def _with_family(

@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 
 from pmcheck.display import progress
 from pmcheck.estimation.objective import Evaluation
+from pmcheck.kernels.symmetric import eigen
 
 Function = Callable[[np.ndarray, bool], Evaluation]
 TOLERANCE = 3e-7
@@ -98,12 +99,9 @@ def _direction(information: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarra
         return step, 1.0
     scale = np.sqrt(np.abs(information.diagonal()))
     scale = np.where(scale > 1e-150, scale, 1.0)
-    values, vectors, failed = lapack.dsyev(information / scale / scale[:, None])
-    if failed:
-        raise np.linalg.LinAlgError("The curvature has no eigenvalues.")
-    return vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(values), SINGULAR)) / scale, min(
-        values[0], 0.0
-    )
+    values, vectors = eigen(information / scale / scale[:, None])
+    step = vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(values), SINGULAR)) / scale
+    return step, min(values[0], 0.0)
 
 
 def _furthest(step: np.ndarray, bounded: np.ndarray) -> float:

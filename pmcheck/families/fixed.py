@@ -14,7 +14,7 @@ from scipy import special
 
 from pmcheck.errors import DataError
 from pmcheck.families.base import Family, Law, WarpedLaw, require_between
-from pmcheck.graph.evaluate.laws import ScalarLaw, is_pymc_law
+from pmcheck.families.from_pymc import ScalarLaw, is_pymc_law
 from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI
 
 REACH = 8.0

@@ -52,7 +52,7 @@ def _row_levels(hierarchy: Hierarchy, effect: Effect) -> np.ndarray:
     return levels[rows, np.where(levels >= 0, weights, -1).argmax(axis=1)]
 
 
-def _by_key(keys: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+def by_key(keys: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """One of the values of each key below `size`, and then −1, which is also what a key without values gets."""
     table = np.full(size + 1, -1)
     known = (keys >= 0) & (values >= 0)
@@ -60,14 +60,15 @@ def _by_key(keys: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     return table
 
 
+def determines(keys: np.ndarray, values: np.ndarray) -> bool:
+    """Whether all rows with one key have one value."""
+    return bool((by_key(keys, values, keys.max(initial=0) + 1)[keys] == values).all())
+
+
 def _same_levels(grouping: Levels, other: np.ndarray) -> bool:
     """Whether `other` names the grouping's levels one to one, in all the rows that it reaches."""
-    ours = grouping.of_row[other >= 0]
-    theirs = other[other >= 0]
-    return bool(ours.min() >= 0) and all(
-        (_by_key(keys, values, keys.max() + 1)[keys] == values).all()
-        for keys, values in ((ours, theirs), (theirs, ours))
-    )
+    ours, theirs = grouping.of_row[other >= 0], other[other >= 0]
+    return bool(ours.min() >= 0) and determines(ours, theirs) and determines(theirs, ours)
 
 
 def groupings(hierarchy: Hierarchy) -> list[Levels]:
@@ -81,7 +82,7 @@ def groupings(hierarchy: Hierarchy) -> list[Levels]:
         levels = np.where(hierarchy.observed, by_row[effect], -1)
         for k, known in enumerate(found):
             if len(effect.level_labels) <= len(known.labels) and _same_levels(known, levels):
-                renamed = _by_key(levels, known.of_row, len(effect.level_labels))[by_row[effect]]
+                renamed = by_key(levels, known.of_row, len(effect.level_labels))[by_row[effect]]
                 of_row = np.where(known.of_row >= 0, known.of_row, renamed)  # for the rows of its own density
                 found[k] = dataclasses.replace(known, of_row=of_row, effects=(*known.effects, effect))
                 break
@@ -95,7 +96,7 @@ def stray_rows(hierarchy: Hierarchy, inner: Levels, outer: Levels) -> np.ndarray
     """A mask of the rows that are not in the outer level where most rows of their inner level are."""
     known = hierarchy.observed & (inner.of_row >= 0) & (outer.of_row >= 0)
     pairs, counts = np.unique(inner.of_row[known] * len(outer.labels) + outer.of_row[known], return_counts=True)
-    parent = _by_key(*np.divmod(pairs[np.argsort(counts, kind="stable")], len(outer.labels)), len(inner.labels))
+    parent = by_key(*np.divmod(pairs[np.argsort(counts, kind="stable")], len(outer.labels)), len(inner.labels))
     return known & (parent[inner.of_row] != outer.of_row)
 
 
@@ -143,13 +144,13 @@ def _view(hierarchy: Hierarchy, grouping: Levels, speaks_for_rows: bool, parts: 
     latent_of = np.full((len(levels), hierarchy.n_slots), -1)
     slots = []
     for effect in grouping.effects:
-        own = _by_key(np.where(hierarchy.observed, cluster, -1), _row_levels(hierarchy, effect), len(levels))[:-1]
+        own = by_key(np.where(hierarchy.observed, cluster, -1), _row_levels(hierarchy, effect), len(levels))[:-1]
         by_slot = _slot_levels(hierarchy, effect)
         for name in dict.fromkeys(effect.slot_names):  # the memberships of one effect share a name
             alike = [k for k, other in enumerate(effect.slot_names) if other == name]
             latents = hierarchy.clusters.index[:, [effect.slots[k] for k in alike]]
             slots.append(effect.slots[alike[0]])
-            latent_of[:, slots[-1]] = _by_key(by_slot[:, alike], latents, len(effect.level_labels))[own]
+            latent_of[:, slots[-1]] = by_key(by_slot[:, alike], latents, len(effect.level_labels))[own]
     rows = np.lexsort((hierarchy.source_row, cluster))
     labels = [grouping.labels[level] if level >= 0 else NO_LEVEL for level in levels]
     moved = reordered(hierarchy, rows, cluster, labels)

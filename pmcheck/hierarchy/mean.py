@@ -1,38 +1,10 @@
-"""The mean structure of a model: its fixed effects, the columns of its predictor, and its offset."""
+"""The mean structure of a model: the columns of its predictor, its offset, and its loadings."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.hierarchy.parameters import thetas
-from pmcheck.kernels.expr import Node
-
-COLLINEAR = 1e-7
-"""A column of which less than this share is left by others lies in their span."""
-ROUNDING = 1e-12
-"""Or less than this share of its size before centring."""
-
-
-def fixed_effects(hierarchy: Hierarchy) -> list[str]:
-    """The reported parameters that describe the mean: those with no part in the effects' or the errors' scale."""
-    parameters = hierarchy.parameters
-    variables = thetas(len(parameters))
-    variances = [node for name, node in parameters.canonical.items() if name.startswith(("var(", "cov("))]
-    scales = {variable for node in variances for variable in node.variables}
-    scales.update(variables[j] for j in (*hierarchy.likelihood.scale, *hierarchy.likelihood.spread))
-    in_mean: set[Node] = set()
-    elsewhere: set[Node] = set()
-    for term in np.flatnonzero(hierarchy.slot < 0):
-        in_predictor = hierarchy.channel[term] < hierarchy.n_latent_channels
-        moves_mean = in_predictor or np.ptp(hierarchy.design[hierarchy.observed, term]) > 0
-        (in_mean if moves_mean else elsewhere).update(hierarchy.coefficients[term].variables)
-    unbounded = {variable for variable, bounded in zip(variables, parameters.bounded, strict=True) if not bounded}
-    cutpoints = {variables[j] for j in hierarchy.likelihood.cutpoints}
-    wanted = (
-        ((in_mean - elsewhere) | unbounded | cutpoints) - scales - {variables[j] for j in hierarchy.idle_parameters}
-    )
-    return [name for name, node in parameters.reported.items() if node.variables <= wanted]
 
 
 def _fixed_terms(hierarchy: Hierarchy, estimated: bool) -> np.ndarray:
@@ -77,40 +49,6 @@ def loadings(hierarchy: Hierarchy, theta: np.ndarray, channel: int, design: np.n
     """The same at θ, and by default for the hierarchy's own rows."""
     coefficients = hierarchy.to_coefficients(theta[: len(hierarchy.parameters)])
     return by_slot(hierarchy, coefficients, channel, hierarchy.design if design is None else design)
-
-
-class Span:
-    """The space of some columns, over the observed rows. Beside a constant, a column's origin plays no part."""
-
-    def __init__(self, columns: np.ndarray, observed: np.ndarray) -> None:
-        self.observed = observed[:, None]
-        own = columns[observed]
-        is_constant = (np.ptp(own, axis=0) == 0) & own.any(axis=0)
-        self._centres = bool(is_constant.any())
-        columns = np.where(is_constant, self.observed, self._centred(columns))
-        basis, sizes, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0).clip(1e-300), full_matrices=False)
-        self.basis = basis[:, sizes > COLLINEAR]
-
-    def _centred(self, columns: np.ndarray) -> np.ndarray:
-        means = columns[self.observed[:, 0]].mean(axis=0) if self._centres else 0
-        return (columns - means) * self.observed
-
-    def residual(self, columns: np.ndarray) -> np.ndarray:
-        columns = self._centred(columns)
-        return columns - self.basis @ (self.basis.T @ columns)
-
-    def new(self, columns: np.ndarray) -> np.ndarray:
-        """Which columns add a direction, each given those before it."""
-        rest = self.residual(columns)
-        kept = np.zeros(columns.shape[1], dtype=bool)
-        rounding = ROUNDING * np.linalg.norm(columns * self.observed, axis=0)
-        for k, size in enumerate(np.linalg.norm(self._centred(columns), axis=0)):
-            length = np.linalg.norm(rest[:, k])
-            kept[k] = length > max(10 * COLLINEAR * size, rounding[k])
-            if kept[k]:
-                direction = rest[:, k] / length
-                rest -= np.outer(direction, direction @ rest)
-        return kept
 
 
 def coefficient_loadings(hierarchy: Hierarchy, theta: np.ndarray, columns: np.ndarray, channel: int) -> np.ndarray:

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmcheck.errors import NotApplicable
-from pmcheck.hierarchy.mean import Predictor
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.integration.densities import finite_kernel
-from pmcheck.integration.joint.groupings import in_predictor, samples_of
+from pmcheck.integration.joint.groupings import JointDraws, samples_of
 from pmcheck.integration.likelihood import Nodes
 from pmcheck.integration.posterior import Posterior
-from pmcheck.kernels.expr import Node
 
 if TYPE_CHECKING:
     from pmcheck.integration.marginal import MarginalPosterior
@@ -40,7 +36,7 @@ class Completed:
         return Completed(self.u[draws], None if self.channels is None else self.channels[draws], self.y[draws])
 
 
-class DrawsPosterior(Posterior):
+class DrawsPosterior(JointDraws):
     """If `pooled`, the draws are the nodes of one data set. Otherwise each is a data set with a single node.
 
     `whole` is the model with all that it cannot integrate held fixed. `copies` are the same draws with new effects and
@@ -64,10 +60,6 @@ class DrawsPosterior(Posterior):
         return DrawsPosterior(self._whole, view, self._draws, self._pooled, self._copies)
 
     @property
-    def whole(self) -> MarginalPosterior:
-        return self._whole
-
-    @property
     def mean_score(self) -> np.ndarray:
         """Over a posterior it is zero."""
         return np.zeros(len(self.theta))
@@ -78,7 +70,6 @@ class DrawsPosterior(Posterior):
 
     @functools.cached_property
     def _inputs(self) -> np.ndarray:
-        """The channels and the data, (inputs, rows, nodes)."""
         if self._draws.channels is None:
             raise NotApplicable(NO_ROWS)
         view = self.hierarchy.clusters.view
@@ -98,24 +89,11 @@ class DrawsPosterior(Posterior):
         nodes = Nodes(np.full((len(z), z.shape[2]), 1 / z.shape[2]), z)
         if self._draws.channels is None:
             return nodes
-        derivatives = in_predictor(self.hierarchy.tail, self.hierarchy.channels[self.hierarchy.predictor])
-        first, second = self.row_values(derivatives).swapaxes(0, 1)
-        return dataclasses.replace(nodes, first=first, second=second)
+        return self._with_rows(nodes)
 
     @property
     def normal_nodes(self) -> np.ndarray:
         return self.nodes.z
-
-    def row_predictors(self, scale: Predictor | None = None) -> np.ndarray:
-        eta = self._inputs[self.hierarchy.predictor]
-        return (eta - scale.origin[self.sample.rows, None]) / scale.sd if scale else eta
-
-    def row_values(self, expressions: Sequence[Node]) -> np.ndarray:
-        hierarchy, inputs = self.hierarchy, self._inputs
-        kernel = finite_kernel(tuple(expressions), (), (*hierarchy.channels, *hierarchy.data_variables))
-        values = kernel.over(inputs.reshape(len(inputs), -1)).reshape(-1, *inputs.shape[1:])
-        values[:, ~hierarchy.observed[self.sample.rows]] = 0
-        return values.swapaxes(0, 1)
 
     def _channels_at_mean(self, rows: np.ndarray) -> np.ndarray:
         return self._inputs[: self.hierarchy.n_channels, rows].mean(axis=2)

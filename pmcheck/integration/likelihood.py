@@ -53,7 +53,7 @@ class Nodes:
 
 
 class MarginalLikelihood:
-    """A subclass supplies `logliks`, `conditional` and `nodes`, and overrides the differences if it can do better.
+    """A subclass supplies `logliks` and `nodes`, and overrides the rest where it must or can do better.
 
     Each keeps where it last found the effects' modes, and starts its next search there.
     """
@@ -116,7 +116,9 @@ class MarginalLikelihood:
 
         With `held`, the effects keep the values that `z` stands for at those parameters.
         """
-        raise NotImplementedError
+        sample, density = self.sample, self.integrator.density
+        stop = sample.start[:-1] + sample.sum_rows(self.hierarchy.observed[sample.rows].astype(np.int64))
+        return density.at_nodes(density.value, self.held_coefficients(theta, held), sample, z, stop)
 
     def nodes(self, theta: np.ndarray) -> Nodes:
         raise NotImplementedError

@@ -6,6 +6,7 @@ Truth values are the numbers 0 and 1.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -164,6 +165,10 @@ def total(terms: Iterable[Operand]) -> Node:
     for term in terms:
         result = result + term
     return result
+
+
+def every(*conditions: Node) -> Node:
+    return functools.reduce(lambda a, b: apply("and", a, b), conditions, ONE)
 
 
 def _complement(p: Node) -> Node | None:

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.scalar.basic import ScalarOp
 
 from pmcheck.compat import ScalarInnerGraphOp
-from pmcheck.kernels.expr import ONE, ZERO, Node, apply, const, switch
+from pmcheck.kernels.expr import ONE, ZERO, Node, apply, const, every, switch
 from pmcheck.kernels.scalar_ops import scalar_node
 
 
@@ -29,14 +29,10 @@ class _Masked(NamedTuple):
     """Conditions outside which `value` is zero already. They matter again once it is multiplied."""
 
     def node(self) -> Node:
-        return switch(_all([c for c in self.conditions if c not in self.applied]), self.value, ZERO)
+        return switch(every(*(c for c in self.conditions if c not in self.applied)), self.value, ZERO)
 
     def given(self, known: Sequence[Node]) -> _Masked:
         return self._replace(conditions=tuple(c for c in self.conditions if c not in known))
-
-
-def _all(conditions: Sequence[Node]) -> Node:
-    return functools.reduce(lambda a, b: apply("and", a, b), conditions, ONE)
 
 
 def _where(conditions: Sequence[Node], value: Node) -> _Masked:
@@ -77,7 +73,7 @@ def _sum(a: _Masked, b: _Masked) -> _Masked:
         return _Masked(ZERO)
     if not a.conditions or not b.conditions:
         return _where(shared, a.node() + b.node())
-    either = apply("or", _all(a.conditions), _all(b.conditions))
+    either = apply("or", every(*a.conditions), every(*b.conditions))
     for taken, other in ((a, b), (b, a)):
         for condition in taken.conditions:
             if (opposite := apply("not", condition)) in other.conditions:  # the two branches of one switch

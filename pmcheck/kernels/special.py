@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from scipy.special import bernoulli
 
-from pmcheck.kernels.expr import ONE, ZERO, External, Node, apply, exp, log, switch, var, walk
+from pmcheck.kernels.expr import ONE, ZERO, External, Node, apply, every, exp, log, switch, var, walk
 
 LARGEST_SHAPE = 1000.0
 """Beyond this the factor in front of a fraction loses more than four digits to cancellation."""
@@ -42,12 +42,8 @@ class Fraction(External):
     """bₙ, likewise."""
 
 
-def _all(*conditions: Node) -> Node:
-    return functools.reduce(lambda a, b: apply("and", a, b), conditions)
-
-
 def _between(low: float, x: Node, high: float) -> Node:
-    return _all(apply("lt", low, x), apply("lt", x, high))
+    return every(apply("lt", low, x), apply("lt", x, high))
 
 
 def _log_gamma(x: Node) -> Node:
@@ -66,7 +62,7 @@ def _gammaln(general: Node, x: Node) -> Node:
 
 
 def _power(general: Node, base: Node, exponent: Node) -> Node:
-    usual = _all(_between(1e-300, base, math.inf), _between(-math.inf, exponent, math.inf))
+    usual = every(_between(1e-300, base, math.inf), _between(-math.inf, exponent, math.inf))
     return switch(usual, exp(exponent * log(base)), general)
 
 
@@ -80,7 +76,7 @@ def _incomplete_gamma(general: Node, a: Node, x: Node, upper: bool) -> Node:
 
     The lower has p = x, q = 0 and b₀ = a − x. The upper has p = a, q = 1 and b₀ = x − a + 1 (Legendre's fraction).
     """
-    usual = _all(_between(SMALLEST_SHAPE, a, LARGEST_SHAPE), _between(1e-300, x, LARGEST_ARGUMENT))
+    usual = every(_between(SMALLEST_SHAPE, a, LARGEST_SHAPE), _between(1e-300, x, LARGEST_ARGUMENT))
     above = apply("lt", a + 1, x)
     first = switch(above, x - a + 1, a - x)
     p, q, b = parameters(3)
@@ -92,7 +88,7 @@ def _incomplete_gamma(general: Node, a: Node, x: Node, upper: bool) -> Node:
 
 def _incomplete_beta(general: Node, a: Node, b: Node, x: Node, upper: bool) -> Node:
     """The even part of the fraction in DLMF 8.17.22, for the tail in which it converges quickly."""
-    usual = _all(*(_between(SMALLEST_SHAPE, shape, LARGEST_SHAPE) for shape in (a, b)), _between(1e-300, x, 1))
+    usual = every(*(_between(SMALLEST_SHAPE, shape, LARGEST_SHAPE) for shape in (a, b)), _between(1e-300, x, 1))
     above = apply("lt", a + 1, x * (a + b + 2))
 
     def first(p: Node, q: Node, y: Node) -> Node:

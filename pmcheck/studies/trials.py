@@ -15,14 +15,13 @@ import numpy as np
 import pmcheck
 from pmcheck import parallel, policy
 from pmcheck.calibration.bootstrap import Replicate, bootstrap_p, measured, stream
-from pmcheck.calibration.run import bind_checks, calibrate, null_distributions
+from pmcheck.calibration.run import as_checked, bind_checks, calibrate, null_distributions
 from pmcheck.causes.cause import Truth
 from pmcheck.checks.base import Check, Test
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, DataError, PmcheckError
 from pmcheck.estimation.estimate import estimate
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.estimation.fitting import as_checked
 from pmcheck.studies.saved import Record, Saved
 from pmcheck.verdict import rivals
 from pmcheck.verdict.wider import Cache, Widener

@@ -12,7 +12,7 @@ import numpy as np
 from pmcheck import parallel
 from pmcheck.bayes.fit import Fit, converged_fit
 from pmcheck.calibration.bootstrap import count_replicates
-from pmcheck.calibration.run import Calibration, calibrate
+from pmcheck.calibration.run import Calibration, as_checked, calibrate
 from pmcheck.causes.table import choose_checks
 from pmcheck.checks.base import Check
 from pmcheck.conclusions.contrasts import Quantity, read_contrasts
@@ -20,7 +20,6 @@ from pmcheck.conclusions.quantities import require_computable
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, ConvergenceWarning, DataError, UnsupportedModelError
 from pmcheck.estimation.fitted import Fitted, RandomSeed, seed_from
-from pmcheck.estimation.fitting import as_checked
 from pmcheck.inputs.models import resolve_model
 from pmcheck.verdict import rivals, words
 from pmcheck.verdict.extra_covariates import with_covariates

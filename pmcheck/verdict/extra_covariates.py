@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pmcheck import policy
+from pmcheck.causes.time import sounds_like_time
 from pmcheck.errors import DataError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.covariates import Covariate, sounds_like_time
+from pmcheck.hierarchy.covariates import Covariate
 from pmcheck.hierarchy.groupings import Levels, groupings
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.terms import same_column

@@ -8,9 +8,10 @@ import numpy as np
 
 from pmcheck.causes.cause import Rival
 from pmcheck.conclusions.averages import EXTREME, own_columns, projected_means
+from pmcheck.conclusions.contrasts import fixed_effects
 from pmcheck.display.labels import for_plot
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.mean import Predictor, fixed_effects, loadings
+from pmcheck.hierarchy.mean import Predictor, loadings
 from pmcheck.verdict.rivals import Weighed
 
 

@@ -18,11 +18,11 @@ import pandas as pd
 from pmcheck import policy
 from pmcheck.causes.cause import Rival
 from pmcheck.conclusions.averages import Regression, exposure, has_average, own_columns, projected_means, tail_left_out
-from pmcheck.conclusions.contrasts import Difference, Quantity
+from pmcheck.conclusions.contrasts import Difference, Quantity, fixed_effects
 from pmcheck.conclusions.quantities import estimated, is_in
 from pmcheck.errors import PmcheckError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.mean import fixed_effects, offset_of
+from pmcheck.hierarchy.mean import offset_of
 from pmcheck.verdict.funnel import added_errors
 
 

@@ -7,9 +7,9 @@ import pytest
 
 import pmcheck
 from benchmarks.evidence.verdicts import faults
+from pmcheck.causes.time import time_covariate
+from pmcheck.conclusions.contrasts import fixed_effects
 from pmcheck.graph.read.model import read_model
-from pmcheck.hierarchy.covariates import time_covariate
-from pmcheck.hierarchy.mean import fixed_effects
 from pmcheck.inputs.formulas.specification import FormulaText
 
 DATA = faults.clinic(40, np.random.default_rng(0)).data.assign(y=lambda d: np.sin(np.arange(len(d))))

@@ -9,7 +9,7 @@ from scipy import special
 import pmcheck
 from benchmarks.evidence.verdicts import faults
 from pmcheck.conclusions.averages import Regression, exposure, own_columns, projected_means, tail_left_out
-from pmcheck.hierarchy.mean import fixed_effects
+from pmcheck.conclusions.contrasts import fixed_effects
 
 CLUSTERS = 100
 AIM = 0.88

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pmcheck.errors import UnsupportedModelError
 from pmcheck.graph.variables import Random, element_labels
+from pmcheck.hierarchy.groupings import by_key, determines
 from pmcheck.hierarchy.normal_form import Effect
 from pmcheck.limits import MAX_MEMBERSHIPS, MAX_SLOTS, MAX_SMOOTH_CELLS
 
@@ -32,17 +33,6 @@ class Grouping:
     structure: str
 
 
-def _first(values: np.ndarray, groups: np.ndarray, n: int) -> np.ndarray:
-    """One of the values of each group, and −1 for an empty group."""
-    chosen = np.full(n, -1)
-    chosen[groups] = values
-    return chosen
-
-
-def _determines(groups: np.ndarray, values: np.ndarray) -> bool:
-    return not len(groups) or bool((_first(values, groups, groups.max() + 1)[groups] == values).all())
-
-
 def _split(
     variable: Random, rows: np.ndarray, elements: np.ndarray, by_axis: bool
 ) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
@@ -61,7 +51,7 @@ def _split(
         sizes = [shape[a] for a in chosen]
         return np.ravel_multi_index(tuple(positions[list(chosen)]), sizes) if chosen else 0 * positions[0]
 
-    best = next((o for o in options if _determines(rows, flat(o)[elements])), options[min(1, len(options) - 1)])
+    best = next((o for o in options if determines(rows, flat(o)[elements])), options[min(1, len(options) - 1)])
     return best, flat(best), flat([a for a in axes if a not in best])
 
 
@@ -191,10 +181,10 @@ def _clustered(effects: Sequence[Effect], index: np.ndarray, level_of: np.ndarra
     cluster = _components(index, level_of)
     n_clusters = cluster.max() + 1
     filled = index.T >= 0
-    single = np.array([_determines(cluster[f], column[f]) for column, f in zip(index.T, filled, strict=True)])
+    single = np.array([determines(cluster[f], column[f]) for column, f in zip(index.T, filled, strict=True)])
     single[[slot for effect in effects if effect.smooth for slot in effect.slots]] = False
     tops = [effect for effect in effects if effect.slots and single[list(effect.slots)].all()]
-    latent_of = np.column_stack([_first(c[f], cluster[f], n_clusters) for c, f in zip(index.T, filled, strict=True)])
+    latent_of = np.column_stack([by_key(cluster, column, n_clusters)[:-1] for column in index.T])
     labels = [f"cluster {k}" for k in range(n_clusters)]
     place = level_of.max() + 1 + np.arange(n_clusters)
     for effect in reversed(tops):

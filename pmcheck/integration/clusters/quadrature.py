@@ -117,11 +117,6 @@ class Quadrature(MarginalLikelihood):
         bent = s.dot(curvature.reshape(len(s), -1)).reshape(curvature.shape[1:])
         return self.sample.count.dot(logliks), s.dot(jacobian), jacobian.T.dot(h).dot(jacobian) + bent
 
-    def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-        sample = self.sample
-        stop = sample.start[:-1] + sample.sum_rows(self.hierarchy.observed[sample.rows].astype(np.int64))
-        return self.density.at_nodes(self.density.value, self.held_coefficients(theta, held), sample, z, stop)
-
     def nodes(self, theta: np.ndarray) -> Nodes:
         coefficients = self.hierarchy.to_coefficients(theta)
         centres, roots, density = self.place(coefficients, self.rule)
@@ -145,9 +140,6 @@ class DifferencedQuadrature(MarginalLikelihood):
 
     def logliks(self, theta: np.ndarray) -> np.ndarray:
         return self._values.logliks(theta)
-
-    def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-        return self._values.conditional(theta, z, held)
 
     def nodes(self, theta: np.ndarray) -> Nodes:
         return self._values.nodes(theta)

@@ -73,9 +73,6 @@ class FamilyQuadrature(MarginalLikelihood):
     def work(self) -> float:
         return 2 * super().work
 
-    def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-        return self.density.at_nodes(self.density.value, self.held_coefficients(theta, held), self.sample, z)
-
     def _placed(self, theta: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
         """For some units at a time: the nodes z, the log-likelihoods and the posterior weights."""
         last, sample = self._last, self.sample
@@ -127,11 +124,7 @@ class FamilyQuadrature(MarginalLikelihood):
             off = np.maximum(np.abs(mean).max(axis=1), np.abs(spread - np.eye(q)).max(axis=(1, 2)))
             if not (again := (off > OFF_CENTRE) & (weights.sum(axis=0) > 0.5)).any():
                 break
-            moving = moving[again]
-            at = at[again]
-            root = root[again]
-            mean = mean[again]
-            outer = outer[again]
+            moving, at, root, mean, outer = (each[again] for each in (moving, at, root, mean, outer))
             # A rule that missed the posterior widens towards it, and one that is too wide shrinks only so fast.
             spread = spread[again] + outer * (outer.trace(0, 1, 2) > 4)[:, None, None] / 2 + np.eye(q) / 40
             centres[at] = (centres[at] + (root @ mean[:, :, None])[:, :, 0]).clip(-40, 40)

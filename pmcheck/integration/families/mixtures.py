@@ -134,10 +134,6 @@ class MixtureQuadrature(MarginalLikelihood):
     def logliks(self, theta: np.ndarray) -> np.ndarray:
         return self.under(theta, self.components(theta))[0]
 
-    def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-        density = self.integrator.density
-        return density.at_nodes(density.value, self.held_coefficients(theta, held), self.sample, z)
-
     def derivatives(self, theta: np.ndarray) -> Derivatives:
         k, p = self.law.k, len(theta)
         values, jacobian, curvature = self.model.from_theta.derivatives(theta)

@@ -12,17 +12,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import linalg
 
+from pmcheck.hierarchy.groupings import determines
 from pmcheck.integration.joint.cholesky import Blocks, Cholesky, Pattern, add_blocks, find_places, lower_triangle
 from pmcheck.kernels.jit import Array, compiled
 
 MAX_ITERATIONS = 300
-
-
-def _in_step(first: np.ndarray, second: np.ndarray, n: int) -> bool:
-    """Whether a row's latent in one slot settles that in another."""
-    partner = np.zeros(n, dtype=int)
-    partner[first] = second
-    return bool((partner[first] == second).all())
 
 
 @compiled
@@ -43,7 +37,7 @@ class ByLevel:
     """The counterpart of a `Pattern`."""
 
     def __init__(self, index: np.ndarray, n: int) -> None:
-        settles = np.array([[_in_step(first, second, n) for second in index] for first in index])
+        settles = np.array([[determines(first, second) for second in index] for first in index])
         self.within = Pattern(index, n, n, settles & settles.T)
         self.pairs = np.ascontiguousarray(np.argwhere(np.tri(len(index))))
         self.lower, column, row = lower_triangle(index, self.pairs, n)

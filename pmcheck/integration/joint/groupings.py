@@ -79,11 +79,38 @@ class JointPosterior:
 
 
 @functools.lru_cache(maxsize=16)
-def in_predictor(tail: Node, predictor: Node) -> tuple[Node, ...]:
+def _in_predictor(tail: Node, predictor: Node) -> tuple[Node, ...]:
     return tuple(with_derivatives(tail, [predictor])[1:])
 
 
-class LevelPosterior(Posterior):
+class JointDraws(Posterior):
+    """Its nodes are draws of all effects together, at which each row's channels are known."""
+
+    _whole: MarginalPosterior
+    _inputs: Any
+    """The channels and the data, (inputs, rows, nodes)."""
+
+    @property
+    def whole(self) -> MarginalPosterior:
+        return self._whole
+
+    def row_predictors(self, scale: Predictor | None = None) -> np.ndarray:
+        eta = self._inputs[self.hierarchy.predictor]
+        return (eta - scale.origin[self.sample.rows, None]) / scale.sd if scale else eta
+
+    def row_values(self, expressions: Sequence[Node]) -> np.ndarray:
+        hierarchy, inputs = self.hierarchy, self._inputs
+        kernel = finite_kernel(tuple(expressions), (), (*hierarchy.channels, *hierarchy.data_variables))
+        values = kernel.over(inputs.reshape(len(inputs), -1)).reshape(-1, *inputs.shape[1:])
+        values[:, ~hierarchy.observed[self.sample.rows]] = 0
+        return values.swapaxes(0, 1)
+
+    def _with_rows(self, nodes: Nodes) -> Nodes:
+        derivatives = _in_predictor(self.hierarchy.tail, self.hierarchy.channels[self.hierarchy.predictor])
+        return Nodes(nodes.weights, nodes.z, *self.row_values(derivatives).swapaxes(0, 1))
+
+
+class LevelPosterior(JointDraws):
     """Its units are the levels of a view. They are not independent, so they have no likelihoods of their own."""
 
     def __init__(
@@ -108,10 +135,6 @@ class LevelPosterior(Posterior):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self._whole).by_levels, (self._whole, self.hierarchy)
 
-    @property
-    def whole(self) -> MarginalPosterior:
-        return self._whole
-
     @functools.cached_property
     def whole_rows(self) -> np.ndarray:
         """The joint posterior's row behind each row here."""
@@ -132,15 +155,12 @@ class LevelPosterior(Posterior):
 
     @functools.cached_property
     def _inputs(self) -> np.ndarray:
-        """The channels and the data, (inputs, rows, nodes)."""
         return loops.at_nodes(self.whole_rows, self.joint.at_mean, self.joint.moves)
 
     @functools.cached_property
     def nodes(self) -> Nodes:  # type: ignore[override]
-        derivatives = in_predictor(self.hierarchy.tail, self.hierarchy.channels[self.hierarchy.predictor])
-        first, second = self.row_values(derivatives).swapaxes(0, 1)
         weights = np.full((len(self.sample), 2 * PAIRS), 0.5 / PAIRS)
-        return Nodes(weights, self.by_unit(self.joint.draws), first, second)
+        return self._with_rows(Nodes(weights, self.by_unit(self.joint.draws)))
 
     def require_normal(self) -> None:
         for effect in self.hierarchy.effects:
@@ -177,17 +197,6 @@ class LevelPosterior(Posterior):
     @property
     def row_slope_variances(self) -> np.ndarray:
         return self.row_information**2 * self.joint.predictor_variances[self.whole_rows]
-
-    def row_predictors(self, scale: Predictor | None = None) -> np.ndarray:
-        eta = self._inputs[self.hierarchy.predictor]
-        return (eta - scale.origin[self.sample.rows, None]) / scale.sd if scale else eta
-
-    def row_values(self, expressions: Sequence[Node]) -> np.ndarray:
-        hierarchy = self.hierarchy
-        kernel = finite_kernel(tuple(expressions), (), (*hierarchy.channels, *hierarchy.data_variables))
-        values = kernel.over(self._inputs.reshape(len(self._inputs), -1)).reshape(-1, *self._inputs.shape[1:])
-        values[:, ~hierarchy.observed[self.sample.rows]] = 0
-        return values.swapaxes(0, 1)
 
     def _channels_at_mean(self, rows: np.ndarray) -> np.ndarray:
         return self.joint.at_mean[: self.hierarchy.n_channels, self.whole_rows[rows]]

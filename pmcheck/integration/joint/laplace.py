@@ -282,7 +282,7 @@ class Laplace(MarginalLikelihood):
 
     def conditional(self, theta: np.ndarray, z: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         if self.hierarchy.clusters.structure == "clustered":
-            return self._clustered.conditional(theta, z, held)
+            return super().conditional(theta, z, held)
         coefficients = self.held_coefficients(theta, held)
         return np.column_stack([self.mode(coefficients, z[:, :, k]).logliks for k in range(z.shape[2])])
 

@@ -11,11 +11,10 @@ from scipy import special
 
 from pmcheck.bayes.draws import spread_out
 from pmcheck.conclusions import averages, robust
-from pmcheck.conclusions.contrasts import Difference, Quantity, weighted_sum
+from pmcheck.conclusions.contrasts import Difference, Quantity, fixed_effects, weighted_sum
 from pmcheck.conclusions.quantities import function_of, is_in
 from pmcheck.errors import PmcheckError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.hierarchy.mean import fixed_effects
 from pmcheck.verdict.answers.models import Candidate
 from pmcheck.verdict.impact import regression_for
 

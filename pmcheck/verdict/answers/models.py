@@ -14,14 +14,14 @@ import pandas as pd
 
 from pmcheck import families, policy
 from pmcheck.bayes.fit import Fit
-from pmcheck.calibration.run import Calibration, calibrate
+from pmcheck.calibration.run import Calibration, as_checked, calibrate
 from pmcheck.causes.cause import Rival
 from pmcheck.causes.table import causes, choose_checks, report_weights
 from pmcheck.comparison.comparing import converged_family, for_each_effect
 from pmcheck.display import progress
 from pmcheck.errors import NotApplicable, PmcheckError
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.estimation.fitting import as_checked, with_family
+from pmcheck.estimation.fitting import with_family
 from pmcheck.verdict import rivals
 from pmcheck.verdict.checking import report_on
 from pmcheck.verdict.mending import DEFAULT_STEPS

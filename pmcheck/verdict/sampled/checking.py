@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pmcheck import policy
-from pmcheck.bayes.conditional import GivenFields
+from pmcheck.bayes.at_draws.conditional import GivenFields
 from pmcheck.bayes.draws import spread_out
 from pmcheck.bayes.samples import UsersDraws, read_draws
 from pmcheck.calibration.bootstrap import stream
@@ -21,7 +21,7 @@ from pmcheck.causes.by_grouping import ByGrouping, bind_by_grouping
 from pmcheck.causes.cause import Cause
 from pmcheck.causes.endogeneity import Endogeneity
 from pmcheck.checks.base import Check
-from pmcheck.conclusions.contrasts import Derived, read_contrasts
+from pmcheck.conclusions.contrasts import Derived, fixed_effects, read_contrasts
 from pmcheck.display import progress
 from pmcheck.errors import ConvergenceError, DataError, Irrelevant, NotApplicable, UnsupportedModelError
 from pmcheck.estimation.diagnosis import Estimate
@@ -30,7 +30,6 @@ from pmcheck.estimation.newton import Optimum
 from pmcheck.estimation.objective import Objective
 from pmcheck.graph.variables import Random, element_labels
 from pmcheck.hierarchy.groupings import own_views
-from pmcheck.hierarchy.mean import fixed_effects
 from pmcheck.inputs.models import resolve_model
 from pmcheck.integration.choose import choose_integrator
 from pmcheck.integration.draws import NO_ROWS, DrawsPosterior

@@ -21,12 +21,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
+from pmcheck.bayes.at_draws.normal_scores import AtDraws, by_distribution_function
 from pmcheck.causes.cause import Cause, Rival, Size
 from pmcheck.changes.change import Change
 from pmcheck.changes.priors import WidenPrior
 from pmcheck.checks.base import Group, Lead, Test
 from pmcheck.estimation.fitted import Fitted
-from pmcheck.graph.normal_scores import AtDraws, by_distribution_function
 from pmcheck.graph.variables import Random, element_labels
 from pmcheck.verdict.rivals import Weighed
 

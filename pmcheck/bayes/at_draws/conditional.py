@@ -17,9 +17,9 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from pmcheck.bayes.at_draws.fields import exchangeable, fields_of, is_dependent
+from pmcheck.bayes.at_draws.normal_scores import AtDraws, normal_scores
 from pmcheck.errors import NotApplicable, PmcheckError
-from pmcheck.graph.fields import exchangeable, fields_of, is_dependent
-from pmcheck.graph.normal_scores import AtDraws, normal_scores
 from pmcheck.graph.read.effects import detected_effects, used_variables
 from pmcheck.graph.read.model import read_model
 from pmcheck.graph.variables import Random
