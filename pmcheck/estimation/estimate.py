@@ -12,7 +12,7 @@ from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.diagnosis import NO_GAIN, Estimate, diagnosed, require_smooth, runs_off, short_of_the_edge
 from pmcheck.estimation.newton import Optimum
 from pmcheck.estimation.objective import Objective
-from pmcheck.estimation.starts import best_of_starts, warmed
+from pmcheck.estimation.starts import best_of_starts, mirrored, warmed
 from pmcheck.hierarchy.parameters import thetas
 from pmcheck.integration.choose import MAX_SLOTS, differenced, quadrature_integrator
 
@@ -103,6 +103,7 @@ def _solve(objective: Objective, start: np.ndarray | None) -> Estimate:
         estimate = diagnosed(objective, optimum)
         for _ in range(3):  # a scale that collapsed early may have a better maximum inside
             again = climb(objective, estimate.restart) if estimate.boundary else estimate.optimum
+            again = mirrored(objective, again, estimate.boundary, estimate.restart) if estimate.boundary else again
             if not (again.converged and again.value > estimate.optimum.value + NO_GAIN):
                 break
             objective, again = _settled(objective, again)

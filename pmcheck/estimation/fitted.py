@@ -18,7 +18,8 @@ from pmcheck.display.labels import for_terminal
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.diagnosis import Estimate
-from pmcheck.estimation.starts import best_of_starts
+from pmcheck.estimation.newton import Optimum
+from pmcheck.estimation.starts import best_of_starts, mirrored
 from pmcheck.hierarchy.groupings import groupings
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import Parameters, thetas
@@ -44,6 +45,12 @@ def seed_from(random_seed: RandomSeed) -> int:
     if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(random_seed).integers(2**32))
     raise DataError(f"random_seed must be a whole number from 0, a NumPy Generator or None, not {random_seed!r}.")
+
+
+def _on_edge(optimum: Optimum, bounded: np.ndarray) -> tuple[int, ...]:
+    if optimum.regular or optimum.hessian is None:
+        return ()
+    return tuple(np.flatnonzero(bounded & (np.abs(optimum.hessian.diagonal()) < policy.EDGE_CURVATURE)).tolist())
 
 
 def names_a_spread(name: str) -> bool:
@@ -362,10 +369,9 @@ class Fitted:
         optimum = climb(objective, start, None if found.boundary else found.optimum.hessian)
         if not optimum.converged:
             objective, optimum = best_of_starts(objective.afresh())
-        edge: tuple[int, ...] = ()
-        if not optimum.regular and optimum.hessian is not None:
-            flat = self.parameters.bounded & (np.abs(optimum.hessian.diagonal()) < policy.EDGE_CURVATURE)
-            edge = tuple(np.flatnonzero(flat).tolist())
+        if edge := _on_edge(optimum, self.parameters.bounded):
+            optimum = mirrored(objective, optimum, edge, found.restart)
+            edge = _on_edge(optimum, self.parameters.bounded)
         restart = optimum.theta if optimum.converged and not edge else found.restart
         return type(self)(Estimate(objective, optimum, restart, edge), (), self.source, self.origin)
 

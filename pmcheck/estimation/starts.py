@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pmcheck.estimation.climbing import climb
+from pmcheck.estimation.diagnosis import NO_GAIN
 from pmcheck.estimation.newton import Optimum, maximise_some
 from pmcheck.estimation.objective import Objective
+from pmcheck.hierarchy.parameters import thetas
 from pmcheck.hierarchy.units import channel_noise, with_plausible_scales
 from pmcheck.integration.likelihood import MarginalLikelihood
 from pmcheck.integration.without_effects import without_effects
@@ -123,3 +125,17 @@ def best_of_starts(objective: Objective, start: np.ndarray | None = None) -> tup
         if tried[-1][1].converged:
             return tried[-1]
     return max(tried, key=lambda pair: pair[1].value)
+
+
+def mirrored(objective: Objective, optimum: Optimum, edge: Sequence[int], inside: np.ndarray) -> Optimum:
+    """With an effect's scale at zero, the sign of its correlations is free, and the other sign may lead back inside."""
+    hierarchy, variables = objective.likelihood.hierarchy, thetas(len(inside))
+    terms = list(zip(hierarchy.coefficients, hierarchy.slot, strict=True))
+    slots = {slot for c, slot in terms if slot >= 0 and any(variables[j] in c.variables for j in edge)}
+    own = [{slot for c, slot in terms if v in c.variables} for v in variables]
+    flipped = np.array([bool(each) and each <= slots for each in own]) & ~objective.parameters.bounded
+    if not flipped.any():
+        return optimum
+    start = np.where(np.isin(np.arange(len(inside)), edge), inside, np.where(flipped, -1, 1) * optimum.theta)
+    other = climb(objective, start)
+    return other if other.converged and other.value > optimum.value + NO_GAIN else optimum

@@ -334,3 +334,12 @@ def test_errors_with_very_heavy_tails_end_in_a_fit_that_owns_up_to_any_error(nu,
         fit = formula_fit(f"y ~ {terms} + ({terms} || g)", "t", g=g, x=x, y=y)
     assert fit.converged and any("may be off by" in str(warning.message) for warning in caught) != resolved
     assert fit.params.filter(like="beta").to_numpy() == pytest.approx(curves.mean(axis=0), abs=0.05)
+
+
+def test_a_refit_does_not_stay_at_a_scale_of_zero_with_the_wrong_sign_of_correlation(dataset):
+    """A climb from the data's estimate ends there, 1.2 below the maximum that a cold start finds."""
+    data, formula = dataset("sleepstudy"), "Reaction ~ Days + (Days | Subject)"
+    fit = pmcheck.fit(pmcheck.from_formula(formula, data))
+    y = fit.simulate(71)
+    cold = pmcheck.fit(pmcheck.from_formula(formula, data.assign(Reaction=y)))
+    assert fit.refit(y).loglik == pytest.approx(cold.loglik, abs=1e-3)
