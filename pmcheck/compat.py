@@ -34,6 +34,7 @@ HOMES = {
 """For each name here, its module and its attribute there."""
 WITHOUT_REFERENCE_COUNTS = {"_nrt": False}
 WITHOUT_C_WRAPPER = {"no_cfunc_wrapper": True}
+WITHOUT_PYTHON_WRAPPER = {"no_cpython_wrapper": True}
 """Options of `numba.njit`."""
 
 

@@ -28,6 +28,8 @@ def test_a_name_that_has_moved_is_told_plainly(monkeypatch):
 
 def test_numba_still_takes_the_options():
     assert numba.njit(**compat.WITHOUT_REFERENCE_COUNTS, **compat.WITHOUT_C_WRAPPER)(lambda x: x + 1)(1) == 2
+    inner = numba.njit(**compat.WITHOUT_PYTHON_WRAPPER)(lambda x: x + 1)
+    assert numba.njit(lambda x: 2 * inner(x))(1) == 4
 
 
 def test_nuts_still_calls_a_compiled_function_by_these_attributes():

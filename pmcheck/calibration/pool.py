@@ -27,7 +27,8 @@ from pmcheck.kernels.symmetric import scaled_inverse
 
 CLUSTERS = 16_000
 MAX_ROWS = 2_000_000
-MAX_WORK = 5e7
+MAX_WORK = 1.5e7
+"""Row densities for one pass over the simulated clusters. To keep to it, as few as a sixth of them are drawn."""
 SIMULATED_ERROR = 2.5e-4
 """The mean error allowed in a simulated cluster's log-likelihood. Errors add up over the data's clusters, but a
 simulated cluster's only has to be small beside its spread: this adds under 1% to an indicator's variance."""

@@ -68,6 +68,8 @@ class Estimate:
     """The θ that can move together without changing the likelihood."""
     runs_off: bool = field(default=False, kw_only=True)
     """Whether the variance of the effects grows without bound."""
+    hessian: np.ndarray | None = field(default=None, kw_only=True)
+    """At the estimate itself, if that has been computed."""
     same_as: Estimate | None = field(default=None, kw_only=True)
     """The normal estimate, if the effects that a family changes have no variance, which makes the two one model."""
 
@@ -81,7 +83,7 @@ class Estimate:
 
     def of(self, likelihood: MarginalLikelihood) -> Estimate:
         """The same estimate, with an equal likelihood in the place of its own."""
-        return dataclasses.replace(self, objective=self.objective.of(likelihood))
+        return dataclasses.replace(self, objective=self.objective.of(likelihood), hessian=None)
 
 
 def diagnosed(objective: Objective, optimum: Optimum) -> Estimate:
@@ -100,7 +102,7 @@ def diagnosed(objective: Objective, optimum: Optimum) -> Estimate:
     if optimum.regular and (variances[bounded] < 1 / policy.EDGE_CURVATURE).all():  # noqa: SIM102
         # Under separation Newton's steps stay long while the gain vanishes. At a maximum they vanish with it.
         if (np.abs(scaled_inverse(hessian) @ gradient) < 20 * objective.likelihood.steps(theta)).all():
-            return Estimate(objective, optimum, theta)
+            return Estimate(objective, optimum, theta, hessian=hessian)
     edge = np.flatnonzero(bounded & (np.abs(hessian.diagonal()) < policy.EDGE_CURVATURE) & hessian.any(axis=0))
     restart = theta.copy()
     for j in edge:
@@ -214,7 +216,7 @@ def runs_off(objective: Objective, theta: np.ndarray) -> bool:
         return False
     if hierarchy.observed.all() and np.abs(loadings(hierarchy, theta, 0)[:, :-1]).max() < WIDE:
         return False
-    z = objective.likelihood.predicted_latents(theta)
+    z = (objective.cheaper or objective).likelihood.predicted_latents(theta)
     return bool(
         (
             own_density(hierarchy, theta, z, objective.likelihood.sample.y[0])[hierarchy.observed] > math.log(CERTAIN)

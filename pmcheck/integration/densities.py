@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,31 @@ def finite_kernel(expressions: tuple[Node, ...], fixed: tuple[Node, ...], latent
     return compile_kernel(tuple(map(_finite, expressions)), fixed, latent)
 
 
+class Channels(NamedTuple):
+    """A sample's rows at some coefficients."""
+
+    inputs: np.ndarray
+    """(channels + data, rows): the channels without the effects, and then the data. Zeros pad it for kernels."""
+    loading: np.ndarray
+    """(latent channels, slots, rows): what each effect adds to a channel."""
+
+    def room(self, n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
+        """For a kernel's fixed and varying inputs at one row."""
+        return np.empty(len(self.inputs) - len(self.loading)), np.empty((len(self.loading), n_nodes))
+
+    def at_nodes(
+        self, kernel: Kernel, start: np.ndarray, stop: np.ndarray, z: np.ndarray, by_row: bool = False
+    ) -> np.ndarray:
+        """Sums of the first output over the rows from each start to its stop, (units, nodes); or `by_row` all outputs,
+        (rows, outputs, nodes). `z` is (units or 1, slots, nodes)."""
+        n = z.shape[2]
+        nodes = np.ascontiguousarray(z if n == padded(n) else np.pad(z, ((0, 0), (0, 0), (0, padded(n) - n))), float)
+        out = np.empty((self.loading.shape[2] if by_row else 1, kernel.n_outputs, padded(n)))
+        totals = np.zeros((len(start), padded(n)))
+        loops.at_nodes(kernel.address, start, stop, *self, nodes, *self.room(padded(n)), out, totals)
+        return (out if by_row else totals)[..., :n]
+
+
 class CompiledDensity:
     """Each kernel is compiled when first used. Second derivatives come as a lower triangle, row by row.
 
@@ -52,11 +78,23 @@ class CompiledDensity:
         self._predictor = hierarchy.predictor
         self._latent = tuple(hierarchy.channels[: hierarchy.n_latent_channels])
         self._fixed = (*hierarchy.channels[hierarchy.n_latent_channels :], *hierarchy.data_variables)
-        groups, group_of = np.unique(np.array([hierarchy.channel, hierarchy.slot]), axis=1, return_inverse=True)
-        self.groups = np.array([groups[0], groups[1] % (hierarchy.n_slots + 1)], dtype=np.int64)
-        self.layout = np.array(
-            [hierarchy.channel, hierarchy.slot % (hierarchy.n_slots + 1), group_of.ravel()], dtype=np.int64
-        )
+        q, n_latent = hierarchy.n_slots, hierarchy.n_latent_channels
+        places = np.r_[hierarchy.channel * (q + 1) + hierarchy.slot % (q + 1), np.arange(n_latent) * (q + 1) + q]
+        groups, self.group_of = np.unique(places, return_inverse=True)
+        self.groups = np.array(np.divmod(groups, q + 1))
+        """Terms with the same channel and slot form a group. These are each group's, with q for no slot. `group_of`
+        has each term's group, and then that of each latent channel's fixed terms."""
+        picks = np.equal.outer(np.arange(hierarchy.n_channels * (q + 1)), places[:-n_latent]).astype(float)
+        picks = picks.reshape(hierarchy.n_channels, q + 1, -1)
+        self._picks = picks[:, q], picks[:n_latent, :q].reshape(n_latent * q, -1)
+
+    def channels(self, coefficients: np.ndarray, sample: Sample) -> Channels:
+        (fixed, random), n = self._picks, len(sample.rows)
+        inputs = np.empty((len(fixed) + sample.data.shape[1], padded(n)))
+        np.matmul(fixed * coefficients, sample.design.T, out=inputs[: len(fixed), :n])
+        inputs[len(fixed) :, :n] = sample.data.T
+        inputs[:, n:] = 0
+        return Channels(inputs, (random * coefficients).dot(sample.design.T).reshape(len(self._latent), -1, n))
 
     def _over_nodes(self, variables: Sequence[Node]) -> Kernel:
         derive = functools.partial(across_kinks, widths=self._widths) if self._widths else with_derivatives
@@ -103,18 +141,9 @@ class CompiledDensity:
         self, kernel: Kernel, coefficients: np.ndarray, sample: Sample, z: np.ndarray,
         stop: np.ndarray | None = None, by_row: bool = False,
     ) -> np.ndarray:  # fmt: skip
-        """Each unit's sum of the first output over its rows up to `stop`, (units, nodes); or `by_row` all outputs,
-        (rows, outputs, nodes). `z` is (units or 1, slots, nodes)."""
-        n = z.shape[2]
-        nodes = np.zeros((*z.shape[:2], padded(n)))
-        nodes[..., :n] = z
-        out = np.empty((len(sample.rows) if by_row else 1, kernel.n_outputs, padded(n)))
-        totals = np.zeros((len(sample), padded(n)))
-        loops.at_nodes(
-            kernel.address, sample.start, sample.start[1:] if stop is None else stop, sample.design, sample.data,
-            coefficients, self.layout, len(self._channels), len(self._latent), nodes, out, totals,
-        )  # fmt: skip
-        return (out if by_row else totals)[..., :n]
+        """`Channels.at_nodes` for every unit, by default with all its rows."""
+        stop = sample.start[1:] if stop is None else stop
+        return self.channels(coefficients, sample).at_nodes(kernel, sample.start[:-1], stop, z, by_row)
 
     def declared_law(self, theta: np.ndarray, effect: Effect, slot: int, grid: np.ndarray) -> np.ndarray:
         """The log ratio of an effect's density to the standard normal's, from one row that holds it."""

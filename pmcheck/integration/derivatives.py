@@ -32,6 +32,14 @@ def in_theta(found: Derivatives, jacobian: np.ndarray, curvature: np.ndarray) ->
     return logliks, scores @ jacobian, out.reshape(-1, p, p)
 
 
+def summed_in_theta(
+    score: np.ndarray, hessian: np.ndarray, jacobian: np.ndarray, curvature: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for their sums."""
+    bent = score.dot(curvature.reshape(len(score), -1)).reshape(curvature.shape[1:])
+    return score.dot(jacobian), jacobian.T.dot(hessian).dot(jacobian) + bent
+
+
 @functools.cache
 def stencil(n: int) -> np.ndarray:
     """(points, n), in steps: the centre, each axis upwards, each downwards, and then each pair of axes likewise."""

@@ -31,6 +31,17 @@ def padded_grid(points: np.ndarray, log_weight: np.ndarray, sign: np.ndarray) ->
     )
 
 
+def moments_at(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's mean and covariance in a rule's own units, from its posterior weights (units, points)."""
+    mean, q = weights @ points.T, len(points)
+    squares = weights @ (points[:, None] * points).reshape(q * q, -1).T
+    return mean, squares.reshape(-1, q, q) - mean[:, :, None] * mean[:, None]
+
+
+def upper_root(covariances: np.ndarray) -> np.ndarray:
+    return np.linalg.cholesky(covariances[:, ::-1, ::-1])[:, ::-1, ::-1]
+
+
 def _product(x: np.ndarray, log_weight: np.ndarray, dimensions: int) -> Grid:
     index = np.array(list(itertools.product(range(len(x)), repeat=dimensions)))
     return padded_grid(x[index], (log_weight[index] - 0.5 * math.log(2 * math.pi)).sum(axis=1), np.ones(len(index)))

@@ -12,10 +12,8 @@ import math
 
 import numpy as np
 
-from pmcheck.integration.grids import Grid, padded_grid
-from pmcheck.integration.loops import cholesky, place_nodes, run_rows
+from pmcheck.integration.grids import Grid, moments_at, padded_grid, upper_root
 from pmcheck.kernels.derivative import LOG_ROOT_TWO_PI
-from pmcheck.kernels.jit import Array, compiled
 
 BASES = {
     1: np.eye(1),
@@ -83,54 +81,9 @@ def scouts(nodes: int, dimensions: int) -> np.ndarray:
     return _ball(PILOT_SHARE * nodes**dimensions, dimensions, SCOUTED, CORE).points
 
 
-@compiled
-def move_to_moments(
-    kernel: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array,
-    n_channels: int, n_latent: int, points: Array, log_weight: Array, centres: Array, roots: Array,
-) -> None:  # fmt: skip
+def moved_to_moments(points: np.ndarray, weights: np.ndarray, centres: np.ndarray, roots: np.ndarray) -> None:
     """Replace each unit's centre and upper-triangular root by the posterior's, as the rule placed there sees them."""
-    q, n_nodes = points.shape
-    loading = np.zeros((n_latent, q + 1))
-    u = np.zeros((n_latent, n_nodes))
-    z = np.zeros((q, n_nodes))
-    fixed = np.zeros(n_channels - n_latent + data.shape[1])
-    out = np.zeros((1, 1, n_nodes))
-    weight = np.zeros(n_nodes)
-    mean = np.zeros(q)
-    reversed_covariance = np.zeros((q, q))  # so that its lower-triangular factor, reversed again, is upper-triangular
-    lower = np.zeros((q, q))
-    for unit in range(len(centres)):
-        place_nodes(centres[unit], roots[unit], points, log_weight, z, weight)
-        run_rows(
-            kernel, start[unit], start[unit + 1], design, data, coefficients, layout, z, loading, fixed, u, out,
-            np.int64(0), np.int64(0), weight,
-        )  # fmt: skip
-        top = -np.inf
-        for k in range(n_nodes):
-            top = max(top, weight[k])
-        if not top > -np.inf:
-            continue
-        mass = 0.0
-        for k in range(n_nodes):
-            weight[k] = math.exp(weight[k] - top)
-            mass += weight[k]
-        for s in range(q):
-            total = 0.0
-            for k in range(n_nodes):
-                total += weight[k] * z[s, k]
-            mean[s] = total / mass
-            for k in range(n_nodes):
-                z[s, k] -= mean[s]
-            for r in range(s + 1):
-                total = 0.0
-                for k in range(n_nodes):
-                    total += weight[k] * z[s, k] * z[r, k]
-                total /= mass
-                for j in range(s, q):
-                    total += KEPT_SPREAD * roots[unit, s, j] * roots[unit, r, j]
-                reversed_covariance[q - 1 - r, q - 1 - s] = total
-        if cholesky(reversed_covariance, 0.0, lower):
-            for s in range(q):
-                centres[unit, s] = mean[s]
-                for r in range(s, q):
-                    roots[unit, s, r] = lower[q - 1 - s, q - 1 - r]
+    mean, spread = moments_at(points, weights)
+    spread[~weights.any(axis=1)] = (1 - KEPT_SPREAD) * np.eye(len(points))
+    centres += np.vecdot(roots, mean[:, None])
+    roots[:] = roots @ upper_root(spread + KEPT_SPREAD * np.eye(len(points)))

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 
 Total = tuple[float, np.ndarray, np.ndarray | None]
 PIECE_SIZE = 2_000_000
-"""Rows × nodes that are held at once, which keeps each working array near 16 MB."""
+"""The most cells of a working array, which keeps it near 16 MB."""
+CACHED_SIZE = 300_000
+"""Rows × nodes that the checks read at once, so that their arrays stay in the processor's cache."""
 STEP = 2e-4
 """For differences, as a share of a parameter's unit."""
 DEAR = 1e6
@@ -203,7 +205,7 @@ class MarginalLikelihood:
     @property
     def piece_rows(self) -> int:
         """How many rows of the posterior can be held at once."""
-        return int(PIECE_SIZE / max(self.work / len(self.sample.rows), 25))
+        return int(CACHED_SIZE / max(self.work / len(self.sample.rows), 25))
 
     def predicted_latents(self, theta: np.ndarray) -> np.ndarray:
         """The predicted value of every latent, for a sample of one data set."""

@@ -157,7 +157,7 @@ class MarginalPosterior(Posterior):
     @functools.cached_property
     def scores(self) -> np.ndarray:
         """(units, p)."""
-        if self.likelihood.cheap_hessian or self._derivatives:
+        if self._derivatives or (self.likelihood.cheap_hessian and not self.likelihood.mixture):
             return self.unconstrained_scores @ self._change[0]
         return self.likelihood.scores(self.theta)[1] @ self._change[0]
 

@@ -9,6 +9,7 @@ import numpy as np
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.rows import inputs_without_effects, row_derivatives
 from pmcheck.integration.clusters.graph_quadrature import GraphQuadrature, GraphRows
+from pmcheck.integration.derivatives import summed_in_theta
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.likelihood import MarginalLikelihood, Total
 from pmcheck.integration.rules import Rule
@@ -36,7 +37,7 @@ class WithoutEffects(MarginalLikelihood):
             block = design[:, channel == c].T @ (design[:, channel == d] * values[:, None])
             second[np.ix_(channel == c, channel == d)] = block
             second[np.ix_(channel == d, channel == c)] = block.T
-        return float(out[0].sum()), score @ jacobian, jacobian.T @ second @ jacobian + curvature.T @ score
+        return float(out[0].sum()), *summed_in_theta(score, second, jacobian, curvature)
 
 
 class GraphWithoutEffects(GraphQuadrature):

@@ -5,11 +5,12 @@ exp, log and the polygamma functions are written out, because the C library's ve
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -17,7 +18,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import bernoulli
 
 from pmcheck.compat import special_capsules
-from pmcheck.kernels.expr import External, Node, Polygamma, walk
+from pmcheck.kernels.expr import External, Node, Polygamma, var, walk
 from pmcheck.kernels.special import TERM, Fraction, parameters
 
 
@@ -91,6 +92,23 @@ def is_slow(op: Any) -> bool:
     return op in _SLOW or (isinstance(op, External) and not isinstance(op, Polygamma))
 
 
+@contextlib.contextmanager
+def counting(builder: ir.IRBuilder, first: Any, stop: Any, step: int, *carried: Any) -> Iterator[list[Any]]:
+    """A loop. It gives the counter, and values that start as `carried`, to each of which the body adds its next."""
+    before, head, body, end = builder.block, *(builder.append_basic_block() for _ in range(3))
+    builder.branch(head)
+    builder.position_at_end(head)
+    state = [builder.phi(value.type) for value in (first, *carried)]
+    for phi, value in zip(state, (first, *carried), strict=True):
+        phi.add_incoming(value, before)
+    builder.cbranch(builder.icmp_signed("<", state[0], stop), body, end)
+    builder.position_at_end(body)
+    yield state
+    state[0].add_incoming(builder.add(state[0], INT(step)), builder.block)
+    builder.branch(head)
+    builder.position_at_end(end)
+
+
 class Emitter:
     """Writes operations of one width into a builder's current block."""
 
@@ -108,6 +126,12 @@ class Emitter:
 
     def spread(self, scalar: Any) -> Any:
         return self._vector([scalar] * self.width)
+
+    def load(self, array: Any, at: Any) -> Any:
+        return self.builder.load(self.builder.bitcast(self.builder.gep(array, [at]), self.real.as_pointer()), align=8)
+
+    def store(self, value: Any, array: Any, at: Any) -> None:
+        self.builder.store(value, self.builder.bitcast(self.builder.gep(array, [at]), self.real.as_pointer()), align=8)
 
     def _vector(self, lanes: Sequence[Any]) -> Any:
         if self.width == 1:
@@ -291,6 +315,15 @@ class Emitter:
                 args = [values[a] for a in node.args]
                 values[node] = self.operation(node.op, args) if args else self.number(node.payload)
         return [values[root] for root in roots]
+
+    def of(self, formula: Callable[..., Node], *values: Any) -> Any:
+        variables = [var("operand", k) for k in range(len(values))]
+        return self._expressions([formula(*variables)], dict(zip(variables, values, strict=True)))[0]
+
+    def split(self, wider: Any) -> list[Any]:
+        """The halves of a vector of twice this width."""
+        lanes = [self.builder.extract_element(wider, INT(k)) for k in range(2 * self.width)]
+        return [self._vector(lanes[: self.width]), self._vector(lanes[self.width :])]
 
     def fraction(self, op: Fraction, first: Any, args: Sequence[Any]) -> Any:
         """By the forward recurrence for its convergents A / B (DLMF 1.12.5), rescaled so that the last B is one.

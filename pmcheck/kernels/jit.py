@@ -9,39 +9,42 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from pmcheck.compat import WITHOUT_C_WRAPPER, WITHOUT_REFERENCE_COUNTS
+from pmcheck.compat import WITHOUT_C_WRAPPER, WITHOUT_PYTHON_WRAPPER, WITHOUT_REFERENCE_COUNTS
 from pmcheck.kernels.native import SIGNATURE
 
 Array = np.ndarray
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}} | WITHOUT_C_WRAPPER
+_UNITWISE = {"fastmath": {"contract"}} | WITHOUT_REFERENCE_COUNTS  # reordering would undo the rounding in our exp
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile with numba, and keep the machine code on disk if there is a folder that can be written."""
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS | options)(function)
     except RuntimeError:  # numba has found no such folder
-        return numba.njit(**_OPTIONS, **options)(function)
+        return numba.njit(**_OPTIONS | options)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """For a step that is taken for each unit and makes no array. Counting references would cost as much again.
+def unitwise(function: Callable[..., Any]) -> Any:
+    """For a loop over units that works by `vectors` and makes no array, and so need not count references."""
+    return compiled(function, **_UNITWISE)
 
-    Pass it no literal whole number, for which numba would compile it anew.
-    """
-    return compiled(function, forceinline=True, **WITHOUT_REFERENCE_COUNTS)
+
+def step(function: Callable[..., Any]) -> Any:
+    """A part of such a loop. Pass it no literal whole number, for which numba would compile it anew."""
+    return numba.njit(**_OPTIONS | _UNITWISE | WITHOUT_PYTHON_WRAPPER)(function)
 
 
 @intrinsic
-def call_kernel(context: Any, address: Any, count: Any, fixed: Any, varying: Any, out: Any, offset: Any) -> Any:
-    """Run a kernel on `count` points, with `count` as the stride, writing from `offset` in `out`."""
+def call_kernel(context: Any, address: Any, count: Any, fixed: Any, varying: Any, out: Any) -> Any:
+    """Run a kernel on the first `count` columns of `varying` and `out`, which have equally many."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = [context.make_array(signature.args[k])(context, builder, args[k]).data for k in (2, 3, 4)]
-        data[2] = builder.gep(data[2], [args[5]])
-        builder.call(builder.inttoptr(args[0], SIGNATURE.as_pointer()), [args[1], args[1], *data])
+        arrays = [context.make_array(signature.args[k])(context, builder, args[k]) for k in (2, 3, 4)]
+        sizes = args[1], builder.extract_value(arrays[2].shape, 1)
+        builder.call(builder.inttoptr(args[0], SIGNATURE.as_pointer()), [*sizes, *(array.data for array in arrays)])
 
-    return numba.void(numba.int64, numba.int64, fixed, varying, out, numba.int64), generate
+    return numba.void(numba.int64, numba.int64, fixed, varying, out), generate
 
 
 @intrinsic

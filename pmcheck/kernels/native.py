@@ -14,13 +14,13 @@ from llvmlite import ir
 
 from pmcheck.kernels import store
 from pmcheck.kernels.derivative import gradient
-from pmcheck.kernels.emit import DOUBLE, INT, Emitter, is_slow
+from pmcheck.kernels.emit import DOUBLE, INT, Emitter, counting, is_slow
 from pmcheck.kernels.expr import ZERO, Node, evaluate, exp, var, walk
 from pmcheck.kernels.guards import guards
 from pmcheck.kernels.special import written_out
 
-WIDTH = 4
-"""Points that a kernel takes at a time. Its arrays are padded to a multiple of this."""
+WIDTH = 8
+"""The most points that a kernel takes at a time. Its arrays are padded to a multiple of this."""
 LONG = 30_000
 """With more operations, as in the Hessian of 40 ordinal grades, optimising the code takes longer than it saves."""
 
@@ -59,30 +59,17 @@ def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[No
     needed = dict.fromkeys([*outputs, *(a for node in nodes if node not in once for a in node.args)])
     needed |= dict.fromkeys(c for node in nodes if node not in once and is_slow(node.op) for c, _ in guards_of[node])
 
-    width = WIDTH if varying else 1
+    width = 1 if not varying else WIDTH if "+avx512f" in _processor()[2] else WIDTH // 2
     wide = Emitter(builder, width)
     each = {n: wide.number(n.payload) if n.op == "const" else wide.spread(once[n]) for n in needed if n in once}
-    before, head, body, end = builder.block, *(function.append_basic_block() for _ in range(3))
-    builder.branch(head)
-    builder.position_at_end(head)
-    at = builder.phi(INT)
-    builder.cbranch(builder.icmp_signed("<", at, count), body, end)
-    builder.position_at_end(body)
-
-    def cell(base: Any, row: int) -> Any:
-        place = builder.gep(base, [builder.add(builder.mul(stride, INT(row)), at)])
-        return builder.bitcast(place, wide.real.as_pointer())
-
-    each.update({v: builder.load(cell(varying_at, k), align=8) for k, v in enumerate(varying)})
-    for node in nodes:
-        if node not in once and node not in each:
-            each[node] = emitted(wide, node, each)
-    for k, node in enumerate(outputs):
-        builder.store(each[node], cell(out_at, k), align=8)
-    at.add_incoming(INT(0), before)
-    at.add_incoming(builder.add(at, INT(width)), builder.block)
-    builder.branch(head)
-    builder.position_at_end(end)
+    with counting(builder, INT(0), count, width) as (at,):
+        cells = [builder.add(builder.mul(stride, INT(row)), at) for row in range(max(len(varying), len(outputs)))]
+        each.update({v: wide.load(varying_at, cell) for v, cell in zip(varying, cells, strict=False)})
+        for node in nodes:
+            if node not in once and node not in each:
+                each[node] = emitted(wide, node, each)
+        for node, cell in zip(outputs, cells, strict=False):
+            wide.store(each[node], out_at, cell)
     builder.ret_void()
     return module
 
@@ -134,8 +121,8 @@ class Kernel:
         self._call(1, 1, np.asarray(fixed, dtype=float).tobytes(), None, out.ctypes.data)
         return out
 
-    def over(self, varying: np.ndarray) -> np.ndarray:
-        """The outputs (outputs, points) of a kernel that has no fixed input, from its inputs (inputs, points)."""
+    def over(self, varying: np.ndarray, fixed: Any = ()) -> np.ndarray:
+        """The outputs (outputs, points), from the varying inputs (inputs, points)."""
         n = varying.shape[1]
         if n and n == padded(n):
             inputs = np.ascontiguousarray(varying, dtype=float)
@@ -143,7 +130,7 @@ class Kernel:
             inputs = np.zeros((len(varying), padded(max(n, 1))))
             inputs[:, :n] = varying
         out = np.empty((self.n_outputs, inputs.shape[1]))
-        self._call(n, inputs.shape[1], None, inputs.ctypes.data, out.ctypes.data)
+        self._call(n, inputs.shape[1], np.asarray(fixed, dtype=float).tobytes(), inputs.ctypes.data, out.ctypes.data)
         return out[:, :n]
 
 
@@ -157,8 +144,8 @@ class Interpreted(Kernel):
     def at(self, fixed: np.ndarray) -> np.ndarray:
         return np.array(evaluate(self._key[0], dict(zip(self._key[1], fixed, strict=False))), dtype=float)
 
-    def over(self, varying: np.ndarray) -> np.ndarray:
-        values = evaluate(self._key[0], dict(zip(self._key[2], varying, strict=True)))
+    def over(self, varying: np.ndarray, fixed: Any = ()) -> np.ndarray:
+        values = evaluate(self._key[0], dict(zip(self._key[1] + self._key[2], [*fixed, *varying], strict=True)))
         return np.array([np.broadcast_to(value, varying.shape[1]) for value in values])
 
 

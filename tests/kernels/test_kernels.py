@@ -17,7 +17,7 @@ from pmcheck.graph.read.interpreter import Interpreter
 from pmcheck.graph.read.tensors import Algebra
 from pmcheck.kernels.derivative import derivative, gradient, is_quadratic, with_derivatives
 from pmcheck.kernels.expr import ZERO, External, Polygamma, apply, evaluate, exp, log, sqrt, switch, total, var
-from pmcheck.kernels.native import SmoothMap, compile_kernel
+from pmcheck.kernels.native import WIDTH, SmoothMap, compile_kernel
 from pmcheck.kernels.scalar_ops import PytensorFunction
 
 X = var("theta", 0)
@@ -261,13 +261,13 @@ def test_a_slow_function_is_called_only_where_its_branch_is_taken():
             calls.append(value)
             return 2 * value
 
-    points = np.arange(16.0)
-    found = compiled([switch(apply("lt", X, 4), apply(Counted(), X) + 1, -X)], points)[0]
-    assert found.tolist() == np.where(points < 4, 2 * points + 1, -points).tolist()
-    assert calls == [0, 1, 2, 3]
+    points = np.arange(4.0 * WIDTH)
+    found = compiled([switch(apply("lt", X, WIDTH), apply(Counted(), X) + 1, -X)], points)[0]
+    assert found.tolist() == np.where(points < WIDTH, 2 * points + 1, -points).tolist()
+    assert calls == list(range(WIDTH))
 
 
-@pytest.mark.parametrize("count", [4, 8, 12, 28])
+@pytest.mark.parametrize("count", [WIDTH * k for k in (1, 2, 3, 7)])
 def test_a_long_expression_writes_every_node_and_nothing_beyond(count):
     long = total(exp(X * Y / k) for k in range(1, 80))
     nodes, out = np.linspace(-1, 1, count), np.full(count + 8, 7.0)

@@ -15,9 +15,9 @@ import os, numpy as np, pymc
 os.environ["HOME"] = os.environ["XDG_CACHE_HOME"] = os.path.abspath("blocked")
 from pmcheck import check, fit
 from pmcheck.integration import loops
-factor = np.zeros((1, 1))
-loops.cholesky(np.array([[9.0]]), 0.0, factor)
-print(os.path.relpath(loops.__file__).split(os.sep)[0], factor.item())
+total = np.zeros((1, 1, 1))
+loops.weighted_sums(np.array([0, 2]), np.ones((2, 1)), np.array([[1.0], [2.0]]), total)
+print(os.path.relpath(loops.__file__).split(os.sep)[0], total.item())
 """
 
 

@@ -111,6 +111,17 @@ class Search:
         objective = Objective(likelihood, self.estimator)
         return [LocalMaximum(objective, ascend(objective, start, ROUGH_STEPS, ROUGH_TOLERANCE)) for start in starts]
 
+    def _neared(self, candidate: LocalMaximum) -> LocalMaximum:
+        """Where a lattice is needed, most steps are taken on a smaller one. Several starts often meet there."""
+        objective, optimum = candidate
+        if objective.likelihood.rule.dimensions < 2 or not objective.likelihood.rule.ladder:
+            return candidate
+        needed = objective.likelihood.refined(optimum.theta)
+        if not (needed.rule.on_lattice and (coarse := needed.rule.halved())):
+            return candidate
+        objective = objective.of(needed.by(dataclasses.replace(coarse, resolution=ROUGH_TOLERANCE)))
+        return LocalMaximum(candidate.objective, ascend(objective, optimum.theta, ROUGH_STEPS))
+
     def _polished(self, candidate: LocalMaximum) -> LocalMaximum:
         """Climb to the top, with as many nodes as it takes there."""
         objective, optimum = dataclasses.replace(candidate.objective, estimator=self.estimator), candidate.optimum
@@ -235,11 +246,9 @@ class Search:
 
     def _chosen(self, found: Sequence[LocalMaximum]) -> LocalMaximum:
         """Polish the best few. One whose integral cannot be trusted is the last resort."""
-        polished = [
-            self._polished(self._restrained(candidate))
-            for candidate in _best(found, 3)
-            if candidate.optimum.value >= max(each.optimum.value for each in found) - CONTENDER
-        ]
+        top = max(each.optimum.value for each in found)
+        near = [self._neared(self._restrained(one)) for one in _best(found, 3) if one.optimum.value >= top - CONTENDER]
+        polished = [self._polished(candidate) for candidate in _best(near, 3)]
         return max(
             polished,
             key=lambda each: (

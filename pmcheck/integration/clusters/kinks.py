@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special
 
 from pmcheck.errors import UnsupportedModelError
-from pmcheck.hierarchy.mean import by_slot
 from pmcheck.hierarchy.normal_form import Hierarchy
-from pmcheck.integration.densities import CompiledDensity
+from pmcheck.integration.densities import Channels, CompiledDensity
+from pmcheck.integration.grids import moments_at, upper_root
 from pmcheck.integration.rules import EVEN_REACH, Rule
 from pmcheck.integration.sample import Sample
 
@@ -58,34 +58,31 @@ class AcrossKinks:
         self.roots = np.tile(np.eye(q), (len(sample), 1, 1))
         self._log_widths = np.full(density.hierarchy.n_latent_channels, np.inf)
 
-    def __call__(self, coefficients: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray, CompiledDensity]:
+    def __call__(self, channels: Channels, rule: Rule) -> tuple[np.ndarray, np.ndarray, CompiledDensity]:
         """The centres, upper triangular roots of the covariances, and the density that gives derivatives there.
 
         Each latent channel's width is a power of two, which changes only when it is far out.
         """
         hierarchy, sample = self.density.hierarchy, self.sample
-        self._move(coefficients, rule.with_nodes(COARSE[rule.dimensions]))
-        channels = range(hierarchy.n_latent_channels)
-        loadings = [by_slot(hierarchy, coefficients, c, sample.design)[:, None, :-1] for c in channels]
-        spreads = np.array([np.linalg.norm(each @ self.roots[sample.unit], axis=(1, 2)).mean() for each in loadings])
+        self._move(channels, rule.with_nodes(COARSE[rule.dimensions]))
+        moves = np.einsum("csr,rst->crt", channels.loading, self.roots[sample.unit])
+        spreads = np.linalg.norm(moves, axis=2).mean(axis=1)
         wanted = np.log2(WIDTH * 2 * EVEN_REACH[rule.dimensions] / (rule.nodes or 1) * spreads.clip(1e-100))
         self._log_widths = np.where(np.abs(wanted - self._log_widths) < 0.75, self._log_widths, np.round(wanted))
         return self.centres, self.roots, _differenced(hierarchy, tuple((2.0**self._log_widths).tolist()))
 
-    def _move(self, coefficients: np.ndarray, coarse: Rule) -> None:
+    def _move(self, channels: Channels, coarse: Rule) -> None:
         means, roots, grid, q = self.centres, self.roots, coarse.grid, coarse.dimensions
         gap = 2 * EVEN_REACH[q] / COARSE[q]
         for _ in range(60):
             z = means[:, :, None] + roots @ grid.points
-            logs = self.density.at_nodes(self.density.value, coefficients, self.sample, z)
+            logs = channels.at_nodes(self.density.value, self.sample.start[:-1], self.sample.start[1:], z)
             weights = np.nan_to_num(special.softmax(logs + grid.log_weight - 0.5 * (z * z).sum(axis=1), axis=1))
-            shift = weights @ grid.points.T
-            centred = grid.points - shift[:, :, None]
-            spread = (centred * weights[:, None]) @ centred.mT + np.eye(q) * gap**2 / 12
+            shift, spread = moments_at(grid.points, weights)
+            spread += np.eye(q) * gap**2 / 12
             change = np.linalg.cholesky(spread)
             moved = (np.abs(shift).max(axis=1) > MOVED) | (np.abs(change - np.eye(q)).max(axis=(1, 2)) > MOVED)
             if not (moved := moved & weights.any(axis=1)).any():
                 break
             means[moved] += (roots @ shift[:, :, None])[moved, :, 0]
-            covariance = (roots @ spread @ roots.mT)[moved]
-            roots[moved] = np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
+            roots[moved] = roots[moved] @ upper_root(spread[moved])

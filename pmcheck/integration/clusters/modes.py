@@ -6,150 +6,120 @@ import math
 
 import numpy as np
 
-from pmcheck.integration.loops import cholesky
-from pmcheck.kernels.jit import Array, call_kernel, compiled, inlined, short_loops
-from pmcheck.kernels.native import WIDTH
+from pmcheck.integration.densities import Channels
+from pmcheck.integration.sample import Sample
+from pmcheck.kernels.jit import Array, call_kernel, short_loops, step, unitwise
+from pmcheck.kernels.native import Kernel, padded
+from pmcheck.kernels.vectors import add_scaled, set_line, triple
 
 SAME_PEAK = 0.05
 """Two searches whose log masses differ by less have found one peak, or two that serve equally well."""
 
 
-@inlined
-def _climb(
-    kernel: int, n: int, n_latent: int, loading: Array, inputs: Array, out: Array, tolerance: float,
-    work: Array, curvature: Array, lower: Array, mode: Array, root: Array,
-) -> float:  # fmt: skip
-    """Newton's method for one unit of `n` rows, from `mode`. Returns the log mass of the peak, by Laplace."""
+@step
+def _inverse_root(a: Array, ridge: float, root: Array) -> bool:
+    """The upper triangle R with RR′ = (a + ridge × I)⁻¹, if that is positive definite. It reads a's lower triangle."""
     short_loops()
-    q = len(mode)
-    stride = (n + WIDTH - 1) // WIDTH * WIDTH
-    for s in range(q):  # work holds the trial point, the step and the gradient
-        work[0, s] = mode[s]
-        work[1, s] = mode[s]
-        mode[s] = 0.0
-        for r in range(q):
-            root[s, r] = 1.0 if r == s else 0.0
-    best = -np.inf
-    for _ in range(200):
-        for c in range(n_latent):
-            for i in range(n):
-                u = loading[c * (q + 1) + q, i]
-                for s in range(q):
-                    u += loading[c * (q + 1) + s, i] * work[0, s]
-                inputs[c * stride + i] = u
-        call_kernel(kernel, stride, inputs, inputs, out, 0)
-        value = 0.0
-        for i in range(n):
-            value += out[i]
-        for s in range(q):
-            value -= 0.5 * work[0, s] ** 2
-        if not (value > -np.inf and value >= best - 1e-11 * (1 + abs(best))):
-            size = 0.0
-            for s in range(q):
-                work[1, s] *= 0.3
-                work[0, s] = mode[s] + work[1, s]
-                size += abs(work[1, s])
-            if size < 1e-14:
-                break
-            continue
-        best = value
-        for s in range(q):
-            mode[s] = work[0, s]
-            gradient = -work[0, s]
-            for c in range(n_latent):
-                for i in range(n):
-                    gradient += out[(1 + c) * stride + i] * loading[c * (q + 1) + s, i]
-            work[2, s] = gradient
-            for r in range(s + 1):
-                entry = 1.0 if r == s else 0.0
-                for c in range(n_latent):
-                    for d in range(n_latent):
-                        at = (1 + n_latent + max(c, d) * (max(c, d) + 1) // 2 + min(c, d)) * stride
-                        for i in range(n):
-                            entry -= out[at + i] * loading[c * (q + 1) + s, i] * loading[d * (q + 1) + r, i]
-                curvature[s, r] = entry
-        ridge = 0.0
-        while not cholesky(curvature, ridge, lower) and ridge < 1e30:
-            ridge = 4 * ridge + 1
-        for s in range(q):
-            for r in range(s, -1, -1):
-                rest = 1.0 if r == s else 0.0
-                for k in range(r + 1, s + 1):
-                    rest -= lower[k, r] * root[k, s]
-                root[r, s] = rest / lower[r, r]
-            work[1, s] = 0.0
-        decrement = 0.0
-        for s in range(q):
+    for s in range(len(a)):
+        rest = a[s, s] + ridge
+        for k in range(len(a)):
+            root[k, s] = k == s
+        for r in range(s):
             along = 0.0
-            for r in range(s + 1):
-                along += root[r, s] * work[2, r]
-            decrement += along * along
-            for r in range(s + 1):
-                work[1, r] += root[r, s] * along
-        for s in range(q):
-            work[0, s] += work[1, s]
-        if not decrement > tolerance:
-            for s in range(q):
-                mode[s] = work[0, s] if decrement >= 0 else 0.0
-            break
-    volume = 1.0
-    for s in range(q):
-        volume *= root[s, s]
-    return best + math.log(volume)
+            for k in range(r + 1):
+                along += a[s, k] * root[k, r]
+            rest -= along * along
+            for k in range(r + 1):
+                root[k, s] -= along * root[k, r]
+        if not rest > 0:
+            return False
+        for k in range(s + 1):
+            root[k, s] /= math.sqrt(rest)
+    return True
 
 
-@compiled
-def find_modes(
-    kernel: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array,
-    n_channels: int, n_latent: int, tolerance: float, far: float, modes: Array, roots: Array,
+@unitwise
+def _climb(
+    kernel: int, start: Array, stop: Array, inputs: Array, loading: Array, tolerance: float, modes: Array, roots: Array,
+    heights: Array, rows: Array, out: Array, ones: Array, work: Array, curvature: Array,
 ) -> None:  # fmt: skip
-    """Newton's method for each unit, from `modes`. `roots` gets upper-triangular square roots of the covariances.
+    """Newton's method for each unit, from `modes`. The arrays after `heights` are room for the work."""
+    short_loops()
+    n_latent, q, _ = loading.shape
+    trial, move, gradient = work[0], work[1], work[2]
+    for unit in range(len(modes)):
+        first, last = start[unit], stop[unit]
+        mode, root, loads, own = modes[unit], roots[unit], loading[:, :, first:last], inputs[:, first:last]
+        for s in range(q):
+            move[s] = mode[s]
+            mode[s] = 0.0
+            for r in range(q):
+                root[s, r] = r == s
+        best = -math.inf
+        for _ in range(200):
+            for j in range(len(own)):
+                set_line(rows[j], 0.0, 1.0, own[j])
+            value = 0.0
+            for s in range(q):
+                trial[s] = mode[s] + move[s]
+                value -= 0.5 * trial[s] * trial[s]
+                for c in range(n_latent):
+                    add_scaled(rows[c], trial[s], loads[c, s])
+            call_kernel(kernel, last - first, ones, rows, out)
+            value += triple(out[0], ones, ones[: last - first])
+            if not (value > -math.inf and value >= best - 1e-11 * (1 + abs(best))):
+                set_line(move, 0.0, 0.3, move)
+                if triple(move, move, ones) < 1e-28:
+                    break
+                continue
+            best = value
+            for s in range(q):
+                mode[s] = trial[s]
+                gradient[s] = -trial[s]
+                move[s] = 0.0
+                for c in range(n_latent):
+                    gradient[s] += triple(out[1 + c], loads[c, s], ones)
+                for r in range(s + 1):
+                    entry = 1.0 * (r == s)
+                    for c in range(n_latent):
+                        for d in range(n_latent):
+                            second = 1 + n_latent + (c * (c + 1) // 2 + d if c > d else d * (d + 1) // 2 + c)
+                            entry -= triple(out[second], loads[c, s], loads[d, r])
+                    curvature[s, r] = entry
+            ridge = 0.0
+            while not _inverse_root(curvature, ridge, root) and ridge < 1e30:
+                ridge = 4 * ridge + 1
+            decrement = 0.0
+            for s in range(q):
+                along = 0.0
+                for r in range(s + 1):
+                    along += root[r, s] * gradient[r]
+                decrement += along * along
+                for r in range(s + 1):
+                    move[r] += root[r, s] * along
+            if not decrement > tolerance:
+                for s in range(q):
+                    mode[s] = mode[s] + move[s] if decrement >= 0 else 0.0
+                break
+        heights[unit] = best
+
+
+def find_modes(
+    kernel: Kernel, sample: Sample, channels: Channels, tolerance: float, far: float, modes: Array, roots: Array
+) -> None:
+    """Move `modes` to the posteriors' peaks. `roots` gets upper-triangular square roots of the covariances.
 
     Heavy-tailed errors give an outlying row a small peak of its own. So a search that ends at least `far` from zero is
     made again from there, and the peak with more mass is kept.
     """
-    short_loops()
-    q = modes.shape[1]
-    longest = 0
-    for unit in range(len(modes)):
-        longest = max(longest, start[unit + 1] - start[unit] + WIDTH)
-    inputs = np.zeros((n_channels + data.shape[1]) * longest)
-    out = np.zeros((1 + n_latent * (n_latent + 3) // 2) * longest)
-    loading = np.zeros((n_latent * (q + 1), longest))
-    work = np.zeros((3, q))
-    curvature = np.zeros((q, q))
-    lower = np.zeros((q, q))
-    mode = np.zeros(q)
-    root = np.zeros((q, q))
-    for unit in range(len(modes)):
-        first = start[unit]
-        n = start[unit + 1] - start[unit]
-        stride = (n + WIDTH - 1) // WIDTH * WIDTH
-        for i in range(n):
-            for c in range(n_latent * (q + 1)):
-                loading[c, i] = 0.0
-            for c in range(n_latent, n_channels):
-                inputs[c * stride + i] = 0.0
-            for t in range(len(coefficients)):
-                if layout[0, t] < n_latent:
-                    loading[layout[0, t] * (q + 1) + layout[1, t], i] += coefficients[t] * design[first + i, t]
-                else:
-                    inputs[layout[0, t] * stride + i] += coefficients[t] * design[first + i, t]
-            for d in range(data.shape[1]):
-                inputs[(n_channels + d) * stride + i] = data[first + i, d]
-        best = -np.inf
-        for again in range(2):
-            for s in range(q):
-                mode[s] = 0.0 if again else modes[unit, s]
-            mass = _climb(kernel, n, n_latent, loading, inputs, out, tolerance, work, curvature, lower, mode, root)
-            if again and not mass > best + SAME_PEAK:
-                break
-            best = mass
-            distance = 0.0
-            for s in range(q):
-                modes[unit, s] = mode[s]
-                distance += mode[s] ** 2
-                for r in range(q):
-                    roots[unit, s, r] = root[s, r]
-            if distance < far * far:
-                break
+    q, n = modes.shape[1], padded(max(sample.longest, modes.shape[1]))
+    rows = np.zeros((len(channels.inputs), n)), np.empty((kernel.n_outputs, n)), np.ones(n)
+    room = *rows, np.empty((3, q)), np.empty((q, q))
+    start, stop, heights = sample.start[:-1], sample.start[1:], np.empty(len(modes))
+    _climb(kernel.address, start, stop, *channels, tolerance, modes, roots, heights, *room)
+    if far < math.inf and len(units := np.flatnonzero(np.vecdot(modes, modes) >= far * far)):
+        mode, root, height = np.zeros((len(units), q)), roots[units], heights[units]
+        _climb(kernel.address, start[units], stop[units], *channels, tolerance, mode, root, height, *room)
+        widening = np.log(root.diagonal(0, 1, 2) / roots[units].diagonal(0, 1, 2)).sum(axis=1)
+        better = height + widening > heights[units] + SAME_PEAK
+        modes[units[better]], roots[units[better]] = mode[better], root[better]

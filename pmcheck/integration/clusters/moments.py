@@ -2,272 +2,175 @@
 
 from __future__ import annotations
 
-import functools
 import math
+from typing import Literal
 
 import numpy as np
 
-from pmcheck.integration.loops import cholesky, place_nodes, run_rows
-from pmcheck.kernels.expr import exp, var
-from pmcheck.kernels.jit import Array, call_kernel, compiled, inlined, short_loops
-from pmcheck.kernels.native import Kernel, compile_kernel
+from pmcheck.integration.densities import Channels, CompiledDensity
+from pmcheck.integration.derivatives import Derivatives
+from pmcheck.integration.grids import Grid
+from pmcheck.integration.loops import run_rows
+from pmcheck.integration.sample import Sample
+from pmcheck.kernels.jit import Array, short_loops, step, unitwise
+from pmcheck.kernels.vectors import add_scaled, add_square, highest, set_line, set_product, to_weights, triple
 
-WIDE = 16
-"""With more terms than this, a unit's Hessian is one matrix product over its nodes and its rows."""
-
-
-@functools.cache
-def exponential() -> Kernel:
-    """For the nodes' weights, since numba's exp takes one number at a time."""
-    x = var("log weight")
-    return compile_kernel((exp(x),), (), (x,))
+Results = Literal["each", "summed"] | None
+"""Whether derivatives are wanted for each unit, as one row for their sum over clusters, or not at all."""
+NONE = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+"""What stands for an array that is not given, by its dimensions."""
 
 
-@compiled
-def steady_hessian(
-    design: Array, coefficients: Array, layout: Array, groups: Array, n_channels: int, n_latent: int,
-    z: Array, weight: Array, out: Array, gradient: Array, hessian: Array,
-) -> None:  # fmt: skip
+@step
+def _steady(
+    loading: Array, columns: Array, group_of: Array, bends: Array, weight: Array, gradient: Array, hessian: Array
+) -> None:
     """Take most of the rule's error out of one unit's Hessian, by letting the nodes move with the posterior.
 
     Where rows pin the effects down, E[∂²ℓ] and Var[∂ℓ] are large and nearly cancel, which magnifies the error. A shift
     φ of all nodes leaves the exact integral as it is, so the rule's second derivatives in φ are pure error. They are
     added for φ = Aδ, with the A that makes the variance of the derivative along a step δ least: a control variate.
 
-    `design` and `out` hold the unit's rows, and `gradient` the centred ∂ℓ of each term at each node.
+    φ follows the terms in `gradient` and `hessian`, which still lacks the rows' part of E[∂²ℓ] for it.
     """
-    q = len(z) - 1
-    n_terms, n_nodes = gradient.shape
-    pull = np.zeros((q, n_nodes))  # ∂ℓ/∂φ
-    loading = np.zeros((n_latent, q + 1))
-    bends = np.zeros((groups.shape[1], n_latent))
-    slopes = np.zeros(n_latent)
-    mixed = np.zeros((q, n_terms + q))  # the second derivatives in φ and the terms, then in φ twice
-    for s in range(q):
-        mixed[s, n_terms + s] = -1.0
-        for k in range(n_nodes):
-            pull[s, k] = -z[s, k]
-    for i in range(len(design)):
-        for c in range(n_latent):
-            for s in range(q + 1):
-                loading[c, s] = 0.0
-        for t in range(n_terms):
-            if layout[0, t] < n_latent:
-                loading[layout[0, t], layout[1, t]] += coefficients[t] * design[i, t]
-        for c in range(n_latent):
-            slopes[c] = _mean(weight, out[i, 1 + c], z[q])
-            for g in range(groups.shape[1]):
-                bends[g, c] = _mean(weight, out[i, _second(n_channels, c, groups[0, g])], z[groups[1, g]])
-            for s in range(q):
-                slope = loading[c, s]
-                for k in range(n_nodes if slope else 0):
-                    pull[s, k] += slope * out[i, 1 + c, k]
-                for t in range(n_terms):
-                    mixed[s, t] += slope * design[i, t] * bends[layout[2, t], c]
-            for d in range(n_latent):
-                bend = _mean(weight, out[i, _second(n_channels, c, d)], z[q])
-                for s in range(q):
-                    for r in range(q):
-                        mixed[s, n_terms + r] += loading[c, s] * bend * loading[d, r]
-        for t in range(n_terms):
-            if layout[1, t] < q:
-                mixed[layout[1, t], t] += design[i, t] * slopes[layout[0, t]]
-    move = np.zeros((q, n_terms))
-    variance = np.zeros((q, q))
-    for s in range(q):
-        mean = _mean(weight, pull[s], z[q])
-        for k in range(n_nodes):
-            pull[s, k] -= mean
-    for s in range(q):
-        for t in range(n_terms):
-            move[s, t] = -_mean(weight, pull[s], gradient[t])
-            mixed[s, t] -= move[s, t]
-        for r in range(q):
-            variance[s, r] = _mean(weight, pull[s], pull[r])
-            mixed[s, n_terms + r] += variance[s, r]
-    if not _solved(variance, move, np.zeros((q, q))):
-        return
-    for t in range(n_terms):
-        for v in range(t + 1):
-            for s in range(q):
-                hessian[t, v] += mixed[s, t] * move[s, v] + move[s, t] * mixed[s, v]
-                for r in range(q):
-                    hessian[t, v] += move[s, t] * mixed[s, n_terms + r] * move[r, v]
-
-
-@inlined
-def _mean(weight: Array, a: Array, b: Array) -> float:
-    total = 0.0
-    for k in range(len(weight)):
-        total += weight[k] * a[k] * b[k]
-    return total
-
-
-@inlined
-def _second(n_channels: int, c: int, d: int) -> int:
-    """Where a kernel writes the second derivative in two channels."""
-    return 1 + n_channels + max(c, d) * (max(c, d) + 1) // 2 + min(c, d)
-
-
-@inlined
-def _solved(a: Array, b: Array, lower: Array) -> bool:
-    """Replace `b` by a⁻¹b, if `a` is positive definite."""
     short_loops()
-    q = len(a)
-    if not cholesky(a, 0.0, lower):
-        return False
-    for t in range(b.shape[1]):
-        for s in range(q):
-            for r in range(s):
-                b[s, t] -= lower[s, r] * b[r, t]
-            b[s, t] /= lower[s, s]
-        for s in range(q - 1, -1, -1):
-            for r in range(s + 1, q):
-                b[s, t] -= lower[r, s] * b[r, t]
-            b[s, t] /= lower[s, s]
-    return True
+    n, move = len(columns), hessian[-1]
+    for p in range(n, len(gradient)):
+        hessian[p, p] -= 1
+        for c in range(len(loading)):
+            own, bend = loading[c, p - n], bends[group_of[n + c]]
+            for t in range(n):
+                hessian[p, t] += triple(own, columns[t], bend[group_of[t]])
+            for t in range(n, p + 1):
+                for d in range(len(loading)):
+                    hessian[p, t] += triple(own, loading[d, t - n], bend[group_of[n + d]])
+    for p in range(len(gradient) - 1, n - 1, -1):  # regress on one φ after another
+        pull = gradient[p]
+        variance = triple(weight, pull, pull)
+        for t in range(p * (variance > 0)):
+            move[t] = -triple(weight, pull, gradient[t]) / variance
+            if t >= n:
+                add_scaled(gradient[t], move[t], pull)
+            add_scaled(hessian[t, : t + 1], move[t], hessian[p])
+            add_scaled(hessian[t, : t + 1], hessian[p, t] + move[t] * hessian[p, p], move)
 
 
-@compiled
-def integrate(
-    kernel: int, exponential: int, start: Array, design: Array, data: Array, coefficients: Array, layout: Array,
-    groups: Array, n_channels: int, n_latent: int, modes: Array, roots: Array, points: Array, log_weight: Array,
-    sign: Array, count: Array, logliks: Array, scores: Array, hessians: Array, out: Array, weights: Array,
-    predictor: int, slopes: Array, steady: bool, given: Array,
+@unitwise
+def _integrate(
+    kernel: int, start: Array, design: Array, groups: Array, group_of: Array, n_channels: int, predictor: int,
+    inputs: Array, loading: Array, points: Array, log_weight: Array, sign: Array, centres: Array, roots: Array,
+    given: Array, steadied: Array, count: Array, logliks: Array, scores: Array, hessians: Array, weights: Array,
+    slopes: Array, fixed: Array, u: Array, out: Array, nodes: Array, gradient: Array, columns: Array,
+    bends: Array, hessian: Array,
 ) -> None:  # fmt: skip
+    """The arrays from `fixed` on are room for one unit's work. `gradient` gets each term's ∂ℓ at each node, `columns`
+    its design, and `bends` each row's E[∂²ℓ] for each pair of groups. `hessian` has two spare rows."""
+    short_loops()
+    q, n_terms = len(points), len(columns)
+    z, weighted = nodes[0], nodes[1]  # each ends with no slot, which gives ones and the weights
+    ones, weight = z[q], weighted[q]
+    for unit in range(len(logliks)):
+        first, last = start[unit], start[unit + 1]
+        volume = 1.0
+        set_line(weight, 0.0, 1.0, log_weight)
+        for s in range(q):
+            if len(given):
+                set_line(z[s], 0.0, 1.0, given[s, unit])
+                continue
+            volume *= roots[unit, s, s]
+            set_line(z[s], centres[unit, s], roots[unit, s, s], points[s])
+            for r in range(s + 1, q):
+                add_scaled(z[s], roots[unit, s, r], points[r])
+            add_square(weight, -0.5, z[s])
+        run_rows(kernel, first, last, inputs, loading, z, fixed, u, out, np.int64(0), weight)
+        top = highest(weight)
+        to_weights(weight, top, sign)
+        if len(given):
+            set_line(weight, 0.0, 1.0, weights[unit])
+        mass = triple(weight, ones, ones)
+        logliks[unit] = top + math.log(mass * volume) if mass > 0 else -math.inf
+        if not mass > 0:
+            continue
+        set_line(weight, 0.0, 1 / mass, weight)
+        if len(weights):
+            set_line(weights[unit], 0.0, 1.0, weight)
+        if not len(scores):
+            continue
+        for s in range(q):
+            set_product(weighted[s], 0.0, weight, z[s])
+        for t in range(len(gradient)):  # at first without the slot's z
+            if t < n_terms:
+                set_line(gradient[t], 0.0, 0.0, ones)
+            elif len(given):
+                set_line(gradient[t], 0.0, 1.0, given[q + t - n_terms, unit])
+            else:
+                set_line(gradient[t], 0.0, -1.0, z[t - n_terms])
+        for i in range(last - first):
+            own = out[i]
+            for g in range(groups.shape[1]):  # they are sorted by channel
+                c = groups[0, g]
+                for h in range(g + 1):
+                    second = own[1 + n_channels + c * (c + 1) // 2 + groups[0, h]]
+                    bends[g, h, i] = bends[h, g, i] = triple(second, weighted[groups[1, g]], z[groups[1, h]])
+            for t in range(n_terms):
+                x = columns[t, i] = design[first + i, t]
+                if x != 0:
+                    add_scaled(gradient[t], x, own[1 + groups[0, group_of[t]]])
+            if len(slopes):
+                set_line(slopes[0, first + i], 0.0, 1.0, own[1 + predictor])
+                set_line(slopes[1, first + i], 0.0, 1.0, own[1 + n_channels + predictor * (predictor + 3) // 2])
+        place, rows = unit * (len(scores) > 1), columns[:, : last - first]
+        for t in range(len(gradient)):
+            term = gradient[t]
+            s = groups[1, group_of[t]] if t < n_terms else q
+            if s < q and len(steadied):
+                add_scaled(gradient[n_terms + s], steadied[t], term)
+                hessian[-2, t] = triple(term, weight, ones)  # φ also moves the z that the term multiplies
+            mean = triple(term, weight, z[s])
+            set_product(term, -mean, term, z[s])
+            for v in range(t + 1):
+                entry = triple(weight, term, gradient[v])
+                if t < n_terms:
+                    entry += triple(rows[t], rows[v], bends[group_of[t], group_of[v]])
+                elif len(steadied) and v < n_terms and groups[1, group_of[v]] == t - n_terms:
+                    entry += hessian[-2, v]
+                hessian[t, v] = entry
+            if t < scores.shape[1]:
+                scores[place, t] += count[unit] * mean
+        if len(steadied):
+            _steady(loading[:, :, first:last], columns, group_of, bends, weight, gradient, hessian)
+        for t in range(scores.shape[1]):
+            for v in range(t + 1):
+                hessians[place, v, t] = hessians[place, t, v] = hessians[place, t, v] + count[unit] * hessian[t, v]
+
+
+def integrate(
+    density: CompiledDensity, sample: Sample, channels: Channels, grid: Grid, placed: tuple[Array, Array],
+    results: Results = None, weights: Array = NONE[1], slopes: Array = NONE[2], steadied: Array = NONE[0],
+    given: Array = NONE[2],
+) -> Derivatives:  # fmt: skip
     """Each unit's log-likelihood, and its score E[∂ℓ] and Hessian E[∂²ℓ] + Var[∂ℓ] in the terms' coefficients.
 
-    Results are multiplied by `count` and added to `scores` and `hessians`, which have a row for each unit, one row
-    for their sum, or none. `groups` holds each group's channel and slot. The kernel writes to `out`, which has room
-    for one unit's rows. If `weights` has a row for each unit, it keeps the posterior weights, and `slopes`
-    (2, rows, nodes) two derivatives in the channel `predictor`. With `steady`, Hessians go through `steady_hessian`.
+    The nodes are z = centre + root × points, for the upper-triangular roots that are `placed`. Any `weights` (units,
+    nodes) get the posterior's, and any `slopes` (2, rows, nodes) two derivatives in the predictor. With the
+    coefficients as `steadied`, Hessians go through `_steady`.
 
-    A law that is not normal brings its own rule: `weights` then holds the posterior weights, and `given` (units, slots
-    + shape parameters, nodes) the nodes, followed by the scores of the law's density, which count as further terms.
+    A law that is not normal brings its own rule: `weights` then holds the posterior weights, and `given` (slots +
+    shape parameters, units, nodes) the nodes, followed by the scores of the law's density, which are further terms.
     """
-    q, n_nodes = points.shape
-    n_terms = len(coefficients)
-    n_groups = groups.shape[1]
-    wanted = int(len(scores) > 0)
-    keep = int(slopes.size > 0)
-    n_all = n_terms + (given.shape[1] - q if len(given) else 0)
-    loading = np.zeros((n_latent, q + 1))
-    u = np.zeros((n_latent, n_nodes))
-    z = np.zeros((q + 1, n_nodes))
-    for k in range(n_nodes):
-        z[q, k] = 1.0
-    fixed = np.zeros(n_channels - n_latent + data.shape[1])
-    weight = np.zeros(n_nodes)
-    gradient = np.zeros((n_all, n_nodes))
-    products = np.zeros((n_groups, n_groups, n_nodes))
-    moments = np.zeros((n_groups, n_groups))
-    hessian = np.zeros((n_all, n_all))
-    wide = int(wanted and n_terms > WIDE and n_all == n_terms)
-    left = np.zeros((wide * (n_nodes + n_groups * len(out)), n_terms))
-    right = np.zeros(left.shape)
-    for unit in range(len(logliks)):
-        first = start[unit]
-        last = start[unit + 1]
-        log_volume = 0.0
-        if len(given):
-            for k in range(n_nodes):
-                for s in range(q):
-                    z[s, k] = given[unit, s, k]
-                for t in range(n_terms, n_all):
-                    gradient[t, k] = given[unit, q + t - n_terms, k]
-        else:
-            for s in range(q):
-                log_volume += math.log(roots[unit, s, s])
-            place_nodes(modes[unit], roots[unit], points, log_weight, z, weight)
-        run_rows(
-            kernel, first, last, design, data, coefficients, layout, z, loading, fixed, u, out, np.int64(0), wanted,
-            weight,
-        )  # fmt: skip
-        for i in range(keep * (last - first)):
-            at = _second(n_channels, predictor, predictor)
-            for k in range(n_nodes):
-                slopes[0, first + i, k] = out[i, 1 + predictor, k]
-                slopes[1, first + i, k] = out[i, at, k]
-        top = -1e300
-        mass = 0.0
-        for k in range(n_nodes):
-            top = max(top, weight[k])
-        for k in range(n_nodes):
-            weight[k] = weight[k] - top if weight[k] > top - 60 else -np.inf
-        call_kernel(exponential, n_nodes, weight, weight, weight, 0)
-        for k in range(n_nodes):
-            weight[k] = weights[unit, k] if len(given) else weight[k] * sign[k]
-            mass += weight[k]
-        logliks[unit] = top + math.log(mass) + log_volume if mass > 0 else -np.inf
-        if not (wanted and mass > 0):
-            continue
-        for k in range(n_nodes):
-            weight[k] /= mass
-        for k in range(keep * n_nodes):
-            weights[unit, k] = weight[k]
-        for g in range(n_groups):
-            for h in range(g + 1):
-                a = groups[1, g]
-                b = groups[1, h]
-                for k in range(n_nodes):
-                    products[g, h, k] = weight[k] * z[a, k] * z[b, k]
-        for t in range(n_terms):
-            for k in range(n_nodes):
-                gradient[t, k] = 0.0
-            for v in range(t + 1):
-                hessian[t, v] = 0.0
-        for i in range(last - first):
-            row = first + i
-            for g in range(n_groups):  # groups and terms are sorted by channel
-                for h in range(g + 1):
-                    at = 1 + n_channels + groups[0, g] * (groups[0, g] + 1) // 2 + groups[0, h]
-                    value = 0.0
-                    for k in range(n_nodes):
-                        value += products[g, h, k] * out[i, at, k]
-                    moments[g, h] = value
-            for g in range(n_groups * wide):
-                for v in range(n_terms):
-                    h = layout[2, v]
-                    left[n_nodes + (row - first) * n_groups + g, v] = design[row, v] if h == g else 0.0
-                    right[n_nodes + (row - first) * n_groups + g, v] = design[row, v] * moments[max(g, h), min(g, h)]
-            for t in range(n_terms):
-                x = design[row, t]
-                at = 1 + layout[0, t]
-                g = layout[2, t]
-                if x != 0:
-                    for k in range(n_nodes):
-                        gradient[t, k] += x * out[i, at, k]
-                    for v in range(0 if wide else t + 1):
-                        hessian[t, v] += x * design[row, v] * moments[g, layout[2, v]]
-        place = min(unit, len(scores) - 1)
-        for t in range(n_all):
-            s = layout[1, t] if t < n_terms else q
-            mean = 0.0
-            for k in range(n_nodes):
-                gradient[t, k] *= z[s, k]
-                mean += weight[k] * gradient[t, k]
-            for k in range(n_nodes):
-                gradient[t, k] -= mean
-            scores[place, t] += count[unit] * mean
-        if wide:
-            for k in range(n_nodes):
-                for t in range(n_terms):
-                    left[k, t] = weight[k] * gradient[t, k]
-                    right[k, t] = gradient[t, k]
-            used = n_nodes + (last - first) * n_groups
-            product = left[:used].T @ right[:used]
-            for t in range(n_terms):
-                for v in range(t + 1):
-                    hessian[t, v] = product[t, v]
-        if steady:
-            steady_hessian(
-                design[first:last], coefficients, layout, groups, n_channels, n_latent, z, weight, out, gradient,
-                hessian,
-            )  # fmt: skip
-        for t in range(n_all):
-            for v in range(t + 1):
-                value = hessian[t, v]
-                for k in range(0 if wide else n_nodes):
-                    value += weight[k] * gradient[t, k] * gradient[v, k]
-                hessians[place, t, v] += count[unit] * value
-                hessians[place, v, t] = hessians[place, t, v]
+    (q, n_nodes), n_terms, n_groups = grid.points.shape, sample.design.shape[1], density.groups.shape[1]
+    n = n_terms + (len(given) - q if len(given) else 0)
+    n_all = n + (q if len(steadied) else 0)
+    kernel, longest = (density.full, sample.longest) if results else (density.value, 1)
+    count, rows = (np.ones(len(sample)), len(sample)) if results == "each" else (sample.count, int(bool(results)))
+    found = np.empty(len(sample)), np.zeros((rows, n)), np.zeros((rows, n, n))
+    room = (
+        np.empty((longest, kernel.n_outputs, n_nodes)), np.ones((2, q + 1, n_nodes)), np.empty((n_all, n_nodes)),
+        np.empty((n_terms, longest)), np.empty((n_groups, n_groups, longest)), np.empty((n_all + 2, n_all)),
+    )  # fmt: skip
+    _integrate(
+        kernel.address, sample.start, sample.design, density.groups, density.group_of, density.hierarchy.n_channels,
+        density.hierarchy.predictor, *channels, *grid, *placed, given, steadied, count, *found, weights, slopes,
+        *channels.room(n_nodes), *room,
+    )  # fmt: skip
+    return found

@@ -9,9 +9,9 @@ import numpy as np
 from pmcheck.integration import lattice
 from pmcheck.integration.clusters.kinks import AcrossKinks
 from pmcheck.integration.clusters.modes import find_modes
-from pmcheck.integration.clusters.moments import exponential, integrate
-from pmcheck.integration.densities import CompiledDensity
-from pmcheck.integration.derivatives import Derivatives, in_theta, joined
+from pmcheck.integration.clusters.moments import NONE, Results, integrate
+from pmcheck.integration.densities import Channels, CompiledDensity
+from pmcheck.integration.derivatives import Derivatives, in_theta, joined, summed_in_theta
 from pmcheck.integration.grids import product_grid
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.likelihood import PIECE_SIZE, MarginalLikelihood, Nodes, Total
@@ -20,9 +20,6 @@ from pmcheck.integration.sample import Sample
 
 FAR_MODE = 3.0
 """Few clusters' effects lie more standard deviations out, so a search that ends there is checked by another."""
-
-Kept = tuple[np.ndarray, np.ndarray]
-"""Room for the posterior weights (units, nodes), and for two derivatives in the predictor (2, rows, nodes)."""
 
 
 class AtModes:
@@ -35,7 +32,7 @@ class AtModes:
         self.centres = np.zeros((len(sample), q))
         self.roots = np.zeros((len(sample), q, q))
 
-    def __call__(self, coefficients: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray, CompiledDensity]:
+    def __call__(self, channels: Channels, rule: Rule) -> tuple[np.ndarray, np.ndarray, CompiledDensity]:
         """The centres (units, slots), roots of the covariances, and the density that gives derivatives there."""
         density, sample, placed = self.density, self.sample, (self.centres, self.roots)
         hierarchy = density.hierarchy
@@ -43,14 +40,14 @@ class AtModes:
         tolerance, far = (math.inf, math.inf) if hierarchy.is_gaussian else (1e-5 if rule.accurate else 1e-22, FAR_MODE)
         if rule.on_lattice:  # beside so many nodes a fresh search costs little, and makes them depend on θ alone
             z = lattice.scouts(rule.nodes, rule.dimensions)
-            heights = density.at_nodes(density.value, coefficients, sample, z[None])
+            heights = channels.at_nodes(density.value, sample.start[:-1], sample.start[1:], z[None])
             self.centres[:] = z.T[(heights - 0.5 * (z * z).sum(axis=0)).argmax(axis=1)]
             far = 0.0
-        model = sample.start, sample.design, sample.data, coefficients, density.layout
-        sizes = hierarchy.n_channels, hierarchy.n_latent_channels
-        find_modes(density.newton.address, *model, *sizes, tolerance, far, *placed)
-        for points, log_weight, _ in lattice.pilot_grids(rule.nodes, rule.dimensions) if rule.on_lattice else ():
-            lattice.move_to_moments(density.value.address, *model, *sizes, points, log_weight, *placed)
+        find_modes(density.newton, sample, channels, tolerance, far, *placed)
+        for grid in lattice.pilot_grids(rule.nodes, rule.dimensions) if rule.on_lattice else ():
+            weights = np.zeros((len(sample), len(grid.sign)))
+            integrate(density, sample, channels, grid, placed, weights=weights)
+            lattice.moved_to_moments(grid.points, weights, *placed)
         return *placed, density
 
 
@@ -69,30 +66,20 @@ class Quadrature(MarginalLikelihood):
         rule = self.rule.halved()
         return self.by(rule) if rule else None
 
-    def _integrate(
-        self, coefficients: np.ndarray, count: np.ndarray, results: int, kept: Kept | None = None
-    ) -> Derivatives:
-        hierarchy, sample, grid = self.hierarchy, self.sample, self.rule.grid
-        n = len(coefficients)
-        centres, roots, density = self.place(coefficients, self.rule)
-        out = np.empty(len(sample)), np.zeros((results, n)), np.zeros((results, n, n))
-        kernel = density.full if results else self.density.value
-        rows = np.empty((sample.longest if results else 1, kernel.n_outputs, len(grid.sign)))
-        weights, slopes = kept or (np.empty((0, 0)), np.empty((0, 0, 0)))
-        integrate(
-            kernel.address, exponential().address, sample.start, sample.design, sample.data, coefficients,
-            density.layout, density.groups, hierarchy.n_channels, hierarchy.n_latent_channels,
-            centres, roots, *grid, count, *out, rows, weights, hierarchy.predictor, slopes, self.rule.on_lattice,
-            np.empty((0, 0, 0)),
-        )  # fmt: skip
-        return out
+    def _integrate(self, coefficients: np.ndarray, results: Results, **kept: np.ndarray) -> Derivatives:
+        channels = self.density.channels(coefficients, self.sample)
+        centres, roots, density = self.place(channels, self.rule)
+        steadied = coefficients if self.rule.on_lattice else NONE[0]
+        return integrate(
+            density, self.sample, channels, self.rule.grid, (centres, roots), results, steadied=steadied, **kept
+        )
 
-    def in_coefficients(self, coefficients: np.ndarray, kept: Kept | None = None) -> Derivatives:
+    def in_coefficients(self, coefficients: np.ndarray, **kept: np.ndarray) -> Derivatives:
         """Each unit's derivatives in the terms' coefficients."""
-        return self._integrate(coefficients, np.ones(len(self.sample)), len(self.sample), kept)
+        return self._integrate(coefficients, "each", **kept)
 
     def logliks(self, theta: np.ndarray) -> np.ndarray:
-        return self._integrate(self.hierarchy.to_coefficients(theta), self.sample.count, 0)[0]
+        return self._integrate(self.hierarchy.to_coefficients(theta), None)[0]
 
     def derivatives(self, theta: np.ndarray) -> Derivatives:
         coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
@@ -107,24 +94,23 @@ class Quadrature(MarginalLikelihood):
         coefficients, jacobian, curvature = hierarchy.to_coefficients.derivatives(theta)
         slopes = np.empty((2, len(sample.rows), len(grid.sign)))
         weights = np.zeros((len(sample), len(grid.sign)))
-        found = self.in_coefficients(coefficients, (weights, slopes))
+        found = self.in_coefficients(coefficients, weights=weights, slopes=slopes)
         nodes = Nodes(weights, self.place.centres[:, :, None] + self.place.roots @ grid.points, *slopes)
         return in_theta(found, jacobian, curvature), nodes
 
     def total(self, theta: np.ndarray, hessian: bool) -> Total:
         coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
-        logliks, (s,), (h,) = self._integrate(coefficients, self.sample.count, 1)
-        bent = s.dot(curvature.reshape(len(s), -1)).reshape(curvature.shape[1:])
-        return self.sample.count.dot(logliks), s.dot(jacobian), jacobian.T.dot(h).dot(jacobian) + bent
+        logliks, (s,), (h,) = self._integrate(coefficients, "summed")
+        return self.sample.count.dot(logliks), *summed_in_theta(s, h, jacobian, curvature)
 
     def nodes(self, theta: np.ndarray) -> Nodes:
-        coefficients = self.hierarchy.to_coefficients(theta)
-        centres, roots, density = self.place(coefficients, self.rule)
+        channels = self.density.channels(self.hierarchy.to_coefficients(theta), self.sample)
+        centres, roots, density = self.place(channels, self.rule)
         # Posterior moments of degree eight are wanted here, which the rule for a Gaussian likelihood does not give.
         q = self.hierarchy.n_slots
         grid = self.rule.grid if self.rule.nodes or q > 4 else product_grid(8 if q == 1 else 5 if q < 4 else 4, q)
         z = centres[:, :, None] + roots @ grid.points
-        rows = density.at_nodes(density.predictor, coefficients, self.sample, z, by_row=True)
+        rows = channels.at_nodes(density.predictor, self.sample.start[:-1], self.sample.start[1:], z, by_row=True)
         totals = self.sample.sum_rows(rows[:, 0]) + grid.log_weight - 0.5 * (z * z).sum(axis=1)
         weights = grid.sign * np.exp(totals - totals.max(axis=1, keepdims=True))
         rows[~self.hierarchy.observed[self.sample.rows]] = 0

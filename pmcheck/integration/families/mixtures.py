@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pmcheck.integration.densities import CompiledDensity
 from pmcheck.integration.derivatives import Derivatives, joined
 from pmcheck.integration.effects_law import EffectsFamily
 from pmcheck.integration.integrator import Integrator
-from pmcheck.integration.likelihood import MarginalLikelihood, Nodes
+from pmcheck.integration.likelihood import MarginalLikelihood, Nodes, Total
 from pmcheck.integration.rules import Rule
 from pmcheck.integration.sample import Sample
 from pmcheck.kernels.expr import ZERO, Node
@@ -134,24 +135,40 @@ class MixtureQuadrature(MarginalLikelihood):
     def logliks(self, theta: np.ndarray) -> np.ndarray:
         return self.under(theta, self.components(theta))[0]
 
-    def derivatives(self, theta: np.ndarray) -> Derivatives:
+    def _derivatives(self, theta: np.ndarray, each: bool) -> Iterator[Derivatives]:
+        """For some units at a time, with their Hessians or else with only the sum of those."""
         k, p = self.law.k, len(theta)
         values, jacobian, curvature = self.model.from_theta.derivatives(theta)
         values, jacobian = values.reshape(k, -1), jacobian.reshape(k, -1, p)
         size = k * max(p, len(self.model.parts)) ** 2
-        pieces = []
         for _, part in self.parts(len(self.sample.rows) * MAX_CELLS // (len(self.sample) * size)):
             found = [part._component(j).in_coefficients(row[1:]) for j, row in enumerate(values)]
             logliks, first, second = (np.array(arrays) for arrays in zip(*found, strict=True))
             total, shares = log_sum(values[:, :1] + logliks)
             first = np.concatenate([np.ones((*first.shape[:2], 1)), first], axis=2)  # the log weight has the slope 1
-            each = first @ jacobian
-            scores = np.einsum("ku,kup->up", shares, each)
-            each -= scores
-            own = jacobian[:, None, 1:].mT @ second @ jacobian[:, None, 1:] + each[..., None] * each[..., None, :]
-            bent = (shares[..., None] * first).swapaxes(0, 1).reshape(len(total), -1) @ curvature.reshape(-1, p * p)
-            pieces.append((total, scores, np.einsum("ku,kupq->upq", shares, own) + bent.reshape(-1, p, p)))
-        return joined(pieces)
+            own = first @ jacobian
+            scores = np.einsum("ku,kup->up", shares, own)
+            own -= scores
+            if each:
+                first, second = shares[..., None] * first, shares[..., None, None] * second
+                spread = (shares[..., None] * own).transpose(1, 2, 0) @ own.swapaxes(0, 1)
+            else:
+                shares = (shares * part.sample.count)[:, None]
+                first, second = shares @ first, np.einsum("kru,kust->krst", shares, second)
+                spread = ((own.mT * shares) @ own).sum(axis=0)
+            bent = first.swapaxes(0, 1).reshape(first.shape[1], -1) @ curvature.reshape(-1, p * p)
+            chained = (jacobian[:, None, 1:].mT @ second @ jacobian[:, None, 1:]).sum(axis=0)
+            yield total, scores, chained + spread + bent.reshape(-1, p, p)
+
+    def derivatives(self, theta: np.ndarray) -> Derivatives:
+        return joined(list(self._derivatives(theta, True)))
+
+    def scores(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return joined(list(self._derivatives(theta, False)))[:2]
+
+    def total(self, theta: np.ndarray, hessian: bool) -> Total:
+        logliks, scores, hessians = joined(list(self._derivatives(theta, False)))
+        return self.sample.count @ logliks, self.sample.count @ scores, hessians.sum(axis=0)
 
     def nodes(self, theta: np.ndarray) -> Nodes:
         given = self.components(theta)

@@ -23,7 +23,6 @@ from pmcheck.integration.joint.conjugate_gradients import ByLevel
 from pmcheck.integration.likelihood import MarginalLikelihood, Nodes
 from pmcheck.integration.rules import LADDERS, quadrature_rule
 from pmcheck.integration.sample import Sample
-from pmcheck.kernels.native import padded
 
 MODE_TOLERANCE = 1e-11
 """For the Newton decrement. It is tight because the determinant moves with the mode to first order."""
@@ -108,25 +107,14 @@ class Laplace(MarginalLikelihood):
         return self.by(dataclasses.replace(self.rule, by_level=True)) if dear else None
 
     def _channels(self, coefficients: np.ndarray, given: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The channels without the latents, followed by the data; and the loadings."""
-        hierarchy, sample = self.hierarchy, self.sample
-        n_channels = hierarchy.n_channels
-        n_latent = hierarchy.n_latent_channels
-        weights = np.zeros((n_channels, hierarchy.n_slots + 1, len(coefficients)))
-        weights[hierarchy.channel, hierarchy.slot, np.arange(len(coefficients))] = coefficients
-        padded_inputs = np.empty((n_channels + sample.data.shape[1], padded(len(sample.rows))))
-        padded_inputs[:, len(sample.rows) :] = 0
-        inputs = padded_inputs[:, : len(sample.rows)]
-        np.matmul(weights[:, -1], sample.design.T, out=inputs[:n_channels])
-        inputs[n_channels:] = sample.data.T
-        loading = weights[:n_latent, :-1].reshape(-1, len(coefficients)) @ sample.design.T
-        loading = loading.reshape(n_latent, hierarchy.n_slots, -1)
+        sample = self.sample
+        inputs, loading = self.density.channels(coefficients, sample)
         if given is not None:
             values = np.broadcast_to(given, (len(sample), given.shape[1]))[sample.unit].T
             for slot, value in zip(self.system.cluster_slots, values, strict=True):
-                inputs[:n_latent] += loading[:, slot] * value
+                inputs[: len(loading), : len(value)] += loading[:, slot] * value
                 loading[:, slot] = 0
-        return padded_inputs, loading
+        return inputs, loading
 
     def _factor(self, blocks: Blocks, ridge: float, residual: float) -> Cholesky | None:
         """The one that gives the determinant."""
