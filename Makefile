@@ -19,10 +19,10 @@ demo: $(DEMO)/.installed
 environment: $(TEST)/.installed
 
 test: $(TEST)/.installed
-	$(PYTEST) -m "not (long or processes or exhaustive)" $(ARGS)
+	$(PYTEST) -m "not (slow or long or processes or exhaustive)" $(ARGS)
 
 test-long: $(TEST)/.installed
-	$(PYTEST) -m "long or processes" $(ARGS)
+	$(PYTEST) -m "(slow and not exhaustive) or long or processes" $(ARGS)
 
 test-exhaustive: $(TEST)/.installed
 	$(PYTEST) --dist load -m exhaustive $(ARGS)

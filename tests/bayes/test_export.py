@@ -76,6 +76,7 @@ def test_to_model_has_a_density_in_single_precision(single_precision, family):
         assert terms["y"] == pytest.approx(stats.norm.logpdf(Y, mean, np.exp(point["sigma_log__"])).sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_verdict_is_the_same_in_single_precision(request):
     double = pmcheck.check(line(), bootstrap=0, random_seed=1)
     request.getfixturevalue("single_precision")

@@ -105,6 +105,7 @@ def test_effects_keep_a_skewed_posterior():
     assert stats.kstest(draws.ravel(), lambda x: np.interp(x, grid + 0.005, mass / mass[-1])).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_crossed_effects_follow_their_closed_form():
     rng = np.random.default_rng(0)
     item = np.tile(np.arange(ROWS), N)
@@ -205,6 +206,7 @@ def test_arviz_pymc_and_the_checks_take_it(sampled, tmp_path):
     assert report.fit.loglik == pytest.approx(pmcheck.fit(one_way()).loglik)
 
 
+@pytest.mark.slow
 def test_a_familys_posterior_goes_with_its_fit():
     fit = pmcheck.fit(one_way(), re_family="snp(1)")
     idata = fit.sample(**SHORT)
@@ -214,6 +216,7 @@ def test_a_familys_posterior_goes_with_its_fit():
         pmcheck.check(one_way(), idata=idata)
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_cores():
     fit = pmcheck.fit(one_way(), re_family="t")
     one, two = (fit.sample(10, 70, 2, cores, 1)["posterior"]["b"].values for cores in (1, 2))

@@ -56,6 +56,7 @@ def test_a_wide_table_has_the_serial_model_of_its_long_form(quick_check):
     assert wide.wider_fit().simulate(random_seed=0).shape == (40, 12)
 
 
+@pytest.mark.slow
 def test_normal_effects_above_beta_effects_get_a_verdict(quick_check):
     rng = np.random.default_rng(0)
     team = np.repeat(np.arange(10), 12)

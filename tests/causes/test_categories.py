@@ -12,6 +12,7 @@ N = 40
 PERSON = np.repeat(np.arange(N), 15)
 
 
+@pytest.mark.slow
 def test_raters_who_differ_in_spread_get_a_scale_each(quick_check):
     rng = np.random.default_rng(0)
     grades = np.digitize(
@@ -32,6 +33,7 @@ def test_raters_who_differ_in_spread_get_a_scale_each(quick_check):
     assert pmcheck.fit(first.to_model()).loglik == pytest.approx(pmcheck.fit(by_hand).loglik, abs=0.02)
 
 
+@pytest.mark.slow
 def test_people_with_tastes_of_their_own_get_an_intercept_for_each_category(quick_check):
     rng = np.random.default_rng(0)
     cost = rng.normal(size=(600, 3))

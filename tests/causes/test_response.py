@@ -32,6 +32,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("name", "style"), CASES)
+@pytest.mark.slow
 def test_a_normal_model_gets_the_true_law(quick_check, monkeypatch, name, style):
     monkeypatch.setattr("pmcheck.bayes.predictive.DRAWS", 100)
     data = table(name)
@@ -171,6 +172,7 @@ def test_bad_censoring_is_refused(left, family, message):
         pmcheck.from_formula(f"{left} ~ 1 + (1 | id)", data, family)
 
 
+@pytest.mark.slow
 def test_uneven_grades_get_an_ordinal_law_and_keep_their_own_scale(quick_check):
     data = table("ordinal")
     data["y"] = np.array([1, 2, 2.5, 7, 20])[data["y"].astype(int) - 1]

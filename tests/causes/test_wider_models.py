@@ -243,6 +243,7 @@ def test_a_scale_for_each_cluster(quick_check):
 
 
 @pytest.mark.parametrize(("law", "cdf"), [(pm.OrderedLogistic, special.expit), (pm.OrderedProbit, special.ndtr)])
+@pytest.mark.slow
 def test_cut_points_that_move(quick_check, law, cdf):
     design, y = simulated("ordinal", {"thresholds": 0.5}, faults.trial)
     w = design.data["w"].to_numpy()
@@ -289,6 +290,7 @@ def test_a_bambi_model(quick_check):
 
 
 @pytest.mark.usefixtures("uncompiled")
+@pytest.mark.slow
 def test_a_wider_model_can_be_sampled_and_predicts(quick_check, formula_fit):
     """PyMC's NUTS takes a few steps along its gradient. The posterior comes sooner with the effects integrated out."""
     first = quick_check(formula_fit("sleepstudy", "Reaction ~ Days + (1|Subject)"), "serial").findings[0]

@@ -76,6 +76,7 @@ def predicts_in_any_order(fit, style, data):
 
 
 @pytest.mark.parametrize(("kind", "style"), CASES)
+@pytest.mark.slow
 def test_the_wider_model_of_each_cause(quick_check, monkeypatch, kind, style):
     monkeypatch.setattr("pmcheck.bayes.predictive.DRAWS", 20)
     family, strength = spellings.PLAIN[kind]
@@ -97,6 +98,7 @@ def three_faults():
 @pytest.mark.parametrize(
     "style", [pytest.param(style, marks=[pytest.mark.exhaustive] * (style != "by hand")) for style in spellings.STYLES]
 )
+@pytest.mark.slow
 def test_three_changes_in_a_row(three_faults, monkeypatch, style):
     monkeypatch.setattr("pmcheck.bayes.predictive.DRAWS", 20)
     model = spellings.written(style, three_faults)

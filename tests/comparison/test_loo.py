@@ -57,6 +57,7 @@ def test_average_effect_is_the_lognormal_means_difference():
     assert found.averages.loc[("twice", "normal")].tolist() == pytest.approx(2 * expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_heavy_tails_under_a_log_link_have_no_average_effects():
     rng = np.random.default_rng(0)
     x = np.arange(N * ROWS) % 2

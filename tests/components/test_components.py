@@ -207,6 +207,7 @@ def test_the_exact_score_is_the_slope_of_the_likelihood(dataset):
     assert exact_score(posterior, null.reduced, slope) == pytest.approx((loglik(1e-4) - loglik(0)) / 1e-8, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_exact_scores_are_standardised_under_their_null(dataset):
     data = dataset("salamander_mating")
     found = run(salamander.model(data[data["experiment"] == "summer"]), 60, exact=True)

@@ -43,6 +43,7 @@ def test_an_effect_whose_scale_varies_is_given_as_it_enters_the_predictor(quick_
     assert fit.cluster_effects(random_seed=0)["estimate"].to_numpy() == pytest.approx(exact.to_numpy(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_two_groups_are_told_apart_and_the_verdict_speaks_of_the_clusters(quick_check):
     rng = np.random.default_rng(5)
     g, upper = np.repeat(np.arange(50), 6), rng.random(50) < 0.4

@@ -55,6 +55,7 @@ def test_crossed_effects_are_known_or_new_each_on_their_own(formula_fit, dataset
         assert estimate == pytest.approx(mean + share * (own.mean() - mean), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_row_after_the_last_follows_its_history(quick_check, formula_fit, dataset):
     fit = (
         quick_check(formula_fit("sleepstudy", "Reaction ~ Days + (1|Subject)"), "serial", True).findings[0].wider_fit()

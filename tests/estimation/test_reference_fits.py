@@ -257,6 +257,7 @@ def long_ar1(table):
 
 
 @pytest.mark.parametrize("layout", ["wide", "long"])
+@pytest.mark.slow
 def test_autoregressive_errors(layout, dataset):
     shuffled = dataset("sleepstudy").sample(frac=1, random_state=0)
     fit = pmcheck.fit(sleepstudy_ar1.model() if layout == "wide" else long_ar1(shuffled))

@@ -58,6 +58,7 @@ def test_every_salamander_meets_three_of_each_population():
     assert set(d.groupby(["female", "ws_male"]).size()) == set(d.groupby(["male", "ws_female"]).size()) == {3}
 
 
+@pytest.mark.slow
 def test_the_command_rewrites_one_table_and_nothing_else(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("before\n<!-- table alonso_3 -->\nold\n<!-- end -->\nafter\n")

@@ -177,6 +177,7 @@ def test_a_declared_law_and_an_unused_level(right):
     assert general == pytest.approx(fast, rel=0.02)
 
 
+@pytest.mark.slow
 def test_first_trials_belong_to_their_subject_and_two_groups_of_learners_are_found():
     """A first choice does not depend on the learning rate, so only its place in the array shows whose it is."""
     rng = np.random.default_rng(0)
@@ -210,6 +211,7 @@ def test_a_loop_that_links_the_clusters_is_refused_for_that():
         pmcheck.fit(recursion(carried_over))
 
 
+@pytest.mark.slow
 def test_a_link_between_clusters_that_opens_only_far_from_the_start_is_not_missed():
     def late(r, gain):
         return looped(r, gain) + pt.sigmoid(100 * (gain - 1)) * pt.roll(r, 1)

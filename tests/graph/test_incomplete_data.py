@@ -29,6 +29,7 @@ def incomplete():
     return pmcheck.fit(counts(modelled=True, missing=True))
 
 
+@pytest.mark.slow
 def test_missing_responses_beside_a_modelled_covariate_give_the_complete_rows_verdict(incomplete, quick_check):
     complete = pmcheck.fit(counts(SEEN))
     assert incomplete.loglik == pytest.approx(complete.loglik)

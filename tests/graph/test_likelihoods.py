@@ -209,10 +209,8 @@ def compiled_derivatives(hierarchy, theta, z):
 
     second = np.empty((n_channels, n_channels, inputs.shape[1]))
     lower = np.tril_indices(n_channels)
-    for row, values in enumerate(inputs.T):  # this kernel takes one row at four nodes
-        fixed, nodes = values[n_latent:].copy(), np.repeat(values[:n_latent], 4)
-        out = np.empty((tails.full.n_outputs, 4))
-        tails.full._call(4, 4, fixed.ctypes.data, nodes.ctypes.data, out.ctypes.data)
+    for row, values in enumerate(inputs.T):  # this kernel takes one row at a time
+        out = tails.full.over(values[:n_latent, None], values[n_latent:])
         np.testing.assert_allclose(out[1 : 1 + n_channels, 0], first[:, row], rtol=1e-9, atol=1e-12)
         second[(*lower, row)] = second[(*lower[::-1], row)] = out[1 + n_channels :, 0]
 
@@ -224,7 +222,7 @@ def compiled_derivatives(hierarchy, theta, z):
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_compiled_derivatives_equal_those_that_pytensor_compiles(name):
+def test_compiled_derivatives_equal_those_that_pytensor_compiles(name, uncompiled):
     model, y = example(name, centred=False, rows=slice(30))
     assert not name.startswith("censored") or (y == y.max()).sum() > 1
     hierarchy = read_model(model)

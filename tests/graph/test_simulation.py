@@ -157,7 +157,7 @@ def log_density(name):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # from densities outside their range
 @pytest.mark.parametrize("name", LAWS)
-def test_simulation_follows_the_density(name):
+def test_simulation_follows_the_density(name, uncompiled):
     distribution, parameters, atoms = LAWS[name]
     density = log_density(name)
     points = COUNTS if atoms is COUNTS else np.r_[atoms, MIDPOINTS]

@@ -174,6 +174,7 @@ def test_a_smooth_term_alone_is_no_random_effect():
         fitted(lambda: line() + SMOOTH["spline"][0]())
 
 
+@pytest.mark.slow
 def test_a_fault_beside_bambis_hsgp_is_found_and_its_gain_is_real(monkeypatch):
     pytest.importorskip("bambi")
     hsgp = pm.gp.HSGP  # Bambi 0.21 passes drop_first=False, which PyMC 6.5.1 no longer takes

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pmcheck
 from pmcheck.integration import marginal
@@ -31,6 +32,7 @@ def test_pieces_give_the_whole_samples_derivatives(monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_verdict_in_pieces_is_the_same_and_keeps_no_hessians(monkeypatch):
     model = pmcheck.from_formula("Reaction ~ Days + (Days | Subject)", "models/data/sleepstudy.csv")
 

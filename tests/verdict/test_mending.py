@@ -67,6 +67,7 @@ def test_max_steps_is_a_whole_number(formula_fit, max_steps):
         pmcheck.mend(formula_fit("dyestuff2", "Yield ~ 1 + (1|Batch)"), max_steps)
 
 
+@pytest.mark.slow
 def test_the_command():
     """R's glmmTMB gives -826.202 for the negative binomial."""
     table = [
@@ -89,6 +90,7 @@ def curved():
     return data, pmcheck.fit(spellings.written("formula", data))
 
 
+@pytest.mark.slow
 def test_the_user_steers_the_search(curved):
     _, fit = curved
     barred = pmcheck.mend(fit, allow=["slope", "curve"], forbid="curve", **OPTIONS)
@@ -117,6 +119,7 @@ def test_a_step_that_fails_loses_nothing(curved, monkeypatch):
     assert pmcheck.fit(mending.to_model()).loglik == pytest.approx(mending.steps["loglik"].iloc[-1], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_change_of_law_takes_the_place_of_the_patches():
     """The search is made to begin with a patch, as it would if that had won by chance."""
     data = spellings.table("gaussian", {"response": 0.4})
@@ -158,6 +161,7 @@ def test_the_impact_of_all_steps_is_that_of_the_last_formula(curved):
     assert "The conclusions moved" in repr(mending) and "both" in mending.to_dict()["impact"]
 
 
+@pytest.mark.slow
 def test_a_clusters_scale_is_correlated_with_its_level_by_the_true_amount(quick_check):
     rng = np.random.default_rng(0)
     g, (u, v) = np.repeat(np.arange(150), 10), rng.normal(size=(2, 150))
@@ -171,6 +175,7 @@ def test_a_clusters_scale_is_correlated_with_its_level_by_the_true_amount(quick_
         assert np.corrcoef(effects[name], truth[effects.index.astype(int)])[0, 1] > 0.85
 
 
+@pytest.mark.slow
 def test_each_effect_keeps_its_name_through_a_centred_slope_a_serial_law_and_two_correlations():
     model = pmcheck.from_formula("Reaction ~ Days + (1 | Subject)", "models/data/sleepstudy.csv", "lognormal")
     slope = AddSlope("Subject", (Regressor("Days", None, 3.1358612345678),), 1.0)
@@ -198,6 +203,7 @@ def test_an_average_effect_beyond_dropout_comes_with_a_caution():
     assert ["as under dropout" in " ".join(text.split()) for text in texts] == [True, False]
 
 
+@pytest.mark.slow
 def test_censoring_that_reaches_no_row_changes_no_wider_model():
     changes = [BendLink(300.0, 70.0), ScaleByCluster("Subject")]
     models = (
@@ -209,6 +215,7 @@ def test_censoring_that_reaches_no_row_changes_no_wider_model():
     assert [c.name for c in censored.hierarchy.columns] == [c.name for c in plain.hierarchy.columns]
 
 
+@pytest.mark.slow
 def test_a_step_can_change_the_law_of_an_effect_that_an_earlier_step_added():
     rng = np.random.default_rng(0)
     g, t = np.repeat(np.arange(60), 5), np.tile(np.linspace(-1, 1, 5), 60)

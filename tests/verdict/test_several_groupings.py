@@ -48,6 +48,7 @@ def assert_confirmed(report, data=None, family="gaussian", **options):
         (groupings.sites, "bernoulli", "curve", None, 0.9, True),
     ],
 )
+@pytest.mark.slow
 def test_a_strong_fault_is_named_with_its_grouping(make, family, kind, side, strength, has_formula):
     design, data = faulty(make, family, {(kind, side): strength})
     report = check(pmcheck.from_formula(design.formula(), data, family))
@@ -59,6 +60,7 @@ def test_a_strong_fault_is_named_with_its_grouping(make, family, kind, side, str
     assert len(report.plot()) >= 3
 
 
+@pytest.mark.slow
 def test_two_kinds_of_classroom_get_a_mixture_for_that_grouping_alone():
     design, data = faulty(groupings.schools, "gaussian", {})
     data["y"] += 250 * np.random.default_rng(0).integers(2, size=200)[design.codes("classroom")]
@@ -89,6 +91,7 @@ def test_a_slope_in_a_nested_formula_is_written_out():
     assert_confirmed(report, data)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_rows_does_not_change_the_finding():
     design, data = faulty(groupings.crossed, "poisson", {("slope", "outer"): 1.0})
     first, second = (
@@ -99,6 +102,7 @@ def test_the_order_of_the_rows_does_not_change_the_finding():
     assert first.gain == pytest.approx(second.gain, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_mend_takes_one_slope_for_each_grouping():
     design, data = faulty(groupings.crossed, "gaussian", {("slope", "outer"): 0.8, ("slope", "inner"): 0.8})
     mending = pmcheck.mend(pmcheck.from_formula(design.formula(), data), max_steps=2, random_seed=1)
@@ -124,6 +128,7 @@ def test_one_grouping_by_another_is_a_candidate():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+@pytest.mark.slow
 def test_a_grouping_that_the_model_omits_is_found_among_the_covariates(family):
     _, data = faulty(groupings.crossed, family, {})
     model = pmcheck.from_formula("y ~ task + dose + age + size + (1 | subject)", data, family)
@@ -179,6 +184,7 @@ def test_three_sites_do_not_stop_the_checks_of_their_subjects():
     assert any(note.startswith("`site` was not checked for shape") for note in report.notes)
 
 
+@pytest.mark.slow
 def test_laplaces_error_does_not_pass_for_a_fault():
     """In 1,500 binary pairs with a large variance, it misses the effects' spread by many standard errors."""
     rng = np.random.default_rng(0)

@@ -120,6 +120,7 @@ def test_endogeneity_matters_since_the_effect_within_clusters_is_another(quick_c
     assert dose["wider_average"] == pytest.approx(dose["wider_estimate"]) and dose["average_shift"] < 0
 
 
+@pytest.mark.slow
 def test_a_slight_skew_in_20000_clusters_is_real_and_harmless():
     rng, g = np.random.default_rng(0), np.repeat(np.arange(20_000), 4)
     data = pd.DataFrame({"g": g, "x": g % 2, "t": np.tile(np.arange(4), 20_000)})
@@ -209,6 +210,7 @@ def test_an_exposure_without_its_log_gets_one(quick_check):
     assert quick_check(model).findings[0].formula == "y ~ dose + offset(log(minutes)) + (1 | patient)"
 
 
+@pytest.mark.slow
 def test_outliers_are_named_by_the_users_labels(quick_check):
     design, y = clinic("poisson", {})
     data = design.data.assign(y=y).set_axis([f"row {k}" for k in range(len(y))])
@@ -316,6 +318,7 @@ def test_a_term_that_the_model_left_out(quick_check):
 
 
 @pytest.mark.parametrize("re_family", ["normal", "t", "mixture(2)"])
+@pytest.mark.slow
 def test_vector_effects_under_other_families(quick_check, re_family):
     rng = np.random.default_rng(2)
     data = faults.trial(300, rng, 8).data

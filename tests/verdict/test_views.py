@@ -122,6 +122,7 @@ def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
+@pytest.mark.slow
 def test_json_alone_on_standard_output(tmp_path):
     page, figure = tmp_path / "r.html", tmp_path / "r.png"
     result = run(
