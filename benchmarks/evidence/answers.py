@@ -30,8 +30,8 @@ CLUSTERS = 60
 FAULTS = {
     "shape": ("age", 1.3, 3.0), "heteroscedastic": ("age", 0.44, 0.8), "endogeneity": ("dose", 0.48, 1.2),
     "slope": ("week", 0.31, 0.7), "serial": ("week", 0.175, 0.5), "dispersion": ("dose", 0.105, 0.3),
-    "error_variance": ("dose", 0.135, 0.35), "outlier": ("age", 5.0, 9.0), "curve": ("dose", 0.135, 0.25),
-    "interaction": ("week", 0.22, 0.4),
+    "error_variance": ("dose", 0.135, 0.35), "outlier": ("age", 4.2, 9.0), "curve": ("dose", 0.12, 0.25),
+    "interaction": ("week", 0.195, 0.4),
 }  # fmt: skip
 """The covariate whose average effect is followed, a strength that is found about half of the time, and a plain one."""
 LAWS = {
@@ -212,7 +212,7 @@ def clusters(options):
                 errors = table["estimate"].to_numpy() - effects
                 return {"all": inside.mean(), "far": inside[far].mean(), "error": np.mean(errors[far] ** 2) ** 0.5}
 
-            found = records(f"clusters-{law.replace(' ', '-')}-{family.partition('(')[0]}", job, 100, options)
+            found = records(f"clusters-{law.replace(' ', '-')}-{family.partition('(')[0]}", job, 400, options)
             yield [law, f"`{family}`", len(found), *means(found, "all", "far", "error")]
 
 
