@@ -68,8 +68,8 @@ class Estimate:
     """The θ that can move together without changing the likelihood."""
     runs_off: bool = field(default=False, kw_only=True)
     """Whether the variance of the effects grows without bound."""
-    hessian: np.ndarray | None = field(default=None, kw_only=True)
-    """At the estimate itself, if that has been computed."""
+    known_hessian: np.ndarray | None = field(default=None, kw_only=True)
+    """At the estimate itself, if the diagnosis has computed it."""
     same_as: Estimate | None = field(default=None, kw_only=True)
     """The normal estimate, if the effects that a family changes have no variance, which makes the two one model."""
 
@@ -81,9 +81,13 @@ class Estimate:
     def posterior(self) -> MarginalPosterior:
         return MarginalPosterior(self.likelihood, self.optimum.theta)
 
+    @functools.cached_property
+    def hessian(self) -> np.ndarray | None:
+        return self.objective(self.optimum.theta, True).hessian if self.known_hessian is None else self.known_hessian
+
     def of(self, likelihood: MarginalLikelihood) -> Estimate:
         """The same estimate, with an equal likelihood in the place of its own."""
-        return dataclasses.replace(self, objective=self.objective.of(likelihood), hessian=None)
+        return dataclasses.replace(self, objective=self.objective.of(likelihood), known_hessian=None)
 
 
 def diagnosed(objective: Objective, optimum: Optimum) -> Estimate:
@@ -102,7 +106,7 @@ def diagnosed(objective: Objective, optimum: Optimum) -> Estimate:
     if optimum.regular and (variances[bounded] < 1 / policy.EDGE_CURVATURE).all():  # noqa: SIM102
         # Under separation Newton's steps stay long while the gain vanishes. At a maximum they vanish with it.
         if (np.abs(scaled_inverse(hessian) @ gradient) < 20 * objective.likelihood.steps(theta)).all():
-            return Estimate(objective, optimum, theta, hessian=hessian)
+            return Estimate(objective, optimum, theta, known_hessian=hessian)
     edge = np.flatnonzero(bounded & (np.abs(hessian.diagonal()) < policy.EDGE_CURVATURE) & hessian.any(axis=0))
     restart = theta.copy()
     for j in edge:

@@ -212,8 +212,7 @@ class Fitted:
         objective = self.estimate.objective
         cheaper = objective.cheaper if self.rough_errors and self.estimate.optimum.steered else None
         size = self.n_params
-        hessian = self.estimate.hessian
-        hessian = (cheaper or objective)(self.theta, True).hessian if hessian is None else hessian
+        hessian = cheaper(self.theta, True).hessian if cheaper else self.estimate.hessian
         if not self.converged or hessian is None or not np.isfinite(hessian).all():
             return np.full((size, size), np.nan)
         inside = np.ix_(*[np.setdiff1d(np.arange(size), self.estimate.boundary)] * 2)
