@@ -84,17 +84,13 @@ class CompiledDensity:
         self.groups = np.array(np.divmod(groups, q + 1))
         """Terms with the same channel and slot form a group. These are each group's, with q for no slot. `group_of`
         has each term's group, and then that of each latent channel's fixed terms."""
-        picks = np.equal.outer(np.arange(hierarchy.n_channels * (q + 1)), places[:-n_latent]).astype(float)
-        picks = picks.reshape(hierarchy.n_channels, q + 1, -1)
-        self._picks = picks[:, q], picks[:n_latent, :q].reshape(n_latent * q, -1)
 
     def channels(self, coefficients: np.ndarray, sample: Sample) -> Channels:
-        (fixed, random), n = self._picks, len(sample.rows)
-        inputs = np.empty((len(fixed) + sample.data.shape[1], padded(n)))
-        np.matmul(fixed * coefficients, sample.design.T, out=inputs[: len(fixed), :n])
-        inputs[len(fixed) :, :n] = sample.data.T
-        inputs[:, n:] = 0
-        return Channels(inputs, (random * coefficients).dot(sample.design.T).reshape(len(self._latent), -1, n))
+        n, hierarchy = len(sample.rows), self.hierarchy
+        inputs = np.zeros((len(self._latent) + len(self._fixed), padded(n)))
+        loading = np.zeros((len(self._latent), hierarchy.n_slots, n))
+        loops.add_terms(sample.design, sample.data, coefficients, self.groups, self.group_of, inputs, loading)
+        return Channels(inputs, loading)
 
     def _over_nodes(self, variables: Sequence[Node]) -> Kernel:
         derive = functools.partial(across_kinks, widths=self._widths) if self._widths else with_derivatives

@@ -11,6 +11,22 @@ from pmcheck.kernels.jit import Array, call_kernel, short_loops, step, unitwise
 from pmcheck.kernels.vectors import add_scaled, set_line
 
 
+@unitwise
+def add_terms(
+    design: Array, data: Array, coefficients: Array, groups: Array, group_of: Array, inputs: Array, loading: Array
+) -> None:
+    short_loops()
+    for row in range(len(design)):
+        for t in range(len(coefficients)):
+            channel, slot = groups[0, group_of[t]], groups[1, group_of[t]]
+            if slot < loading.shape[1]:
+                loading[channel, slot, row] += coefficients[t] * design[row, t]
+            else:
+                inputs[channel, row] += coefficients[t] * design[row, t]
+        for d in range(data.shape[1]):
+            inputs[len(inputs) - data.shape[1] + d, row] = data[row, d]
+
+
 @step
 def run_rows(
     kernel: int, first: int, last: int, inputs: Array, loading: Array, z: Array, fixed: Array, u: Array, out: Array,

@@ -41,12 +41,16 @@ def _inverse_root(a: Array, ridge: float, root: Array) -> bool:
 @unitwise
 def _climb(
     kernel: int, start: Array, stop: Array, inputs: Array, loading: Array, tolerance: float, modes: Array, roots: Array,
-    heights: Array, rows: Array, out: Array, ones: Array, work: Array, curvature: Array,
-) -> None:  # fmt: skip
-    """Newton's method for each unit, from `modes`. The arrays after `heights` are room for the work."""
+    heights: Array, rows: Array, out: Array, ones: Array, work: Array,
+) -> float:  # fmt: skip
+    """Newton's method for each unit, from `modes`. It returns the largest squared length of one.
+
+    The arrays after `heights` are room for the work.
+    """
     short_loops()
     n_latent, q, _ = loading.shape
-    trial, move, gradient = work[0], work[1], work[2]
+    trial, move, gradient, curvature, furthest = work[0], work[1], work[2], work[3:], 0.0
+    set_line(ones, 1.0, 0.0, ones)
     for unit in range(len(modes)):
         first, last = start[unit], stop[unit]
         mode, root, loads, own = modes[unit], roots[unit], loading[:, :, first:last], inputs[:, first:last]
@@ -102,6 +106,8 @@ def _climb(
                     mode[s] = mode[s] + move[s] if decrement >= 0 else 0.0
                 break
         heights[unit] = best
+        furthest = max(furthest, triple(mode, mode, ones))
+    return furthest
 
 
 def find_modes(
@@ -113,11 +119,10 @@ def find_modes(
     made again from there, and the peak with more mass is kept.
     """
     q, n = modes.shape[1], padded(max(sample.longest, modes.shape[1]))
-    rows = np.zeros((len(channels.inputs), n)), np.empty((kernel.n_outputs, n)), np.ones(n)
-    room = *rows, np.empty((3, q)), np.empty((q, q))
+    room = np.zeros((len(channels.inputs), n)), np.empty((kernel.n_outputs, n)), np.zeros(n), np.empty((3 + q, q))
     start, stop, heights = sample.start[:-1], sample.start[1:], np.empty(len(modes))
-    _climb(kernel.address, start, stop, *channels, tolerance, modes, roots, heights, *room)
-    if far < math.inf and len(units := np.flatnonzero(np.vecdot(modes, modes) >= far * far)):
+    if _climb(kernel.address, start, stop, *channels, tolerance, modes, roots, heights, *room) >= far * far:
+        units = np.flatnonzero(np.vecdot(modes, modes) >= far * far)
         mode, root, height = np.zeros((len(units), q)), roots[units], heights[units]
         _climb(kernel.address, start[units], stop[units], *channels, tolerance, mode, root, height, *room)
         widening = np.log(root.diagonal(0, 1, 2) / roots[units].diagonal(0, 1, 2)).sum(axis=1)

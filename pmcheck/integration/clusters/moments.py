@@ -69,6 +69,7 @@ def _integrate(
     q, n_terms = len(points), len(columns)
     z, weighted = nodes[0], nodes[1]  # each ends with no slot, which gives ones and the weights
     ones, weight = z[q], weighted[q]
+    set_line(ones, 1.0, 0.0, sign)
     for unit in range(len(logliks)):
         first, last = start[unit], start[unit + 1]
         volume = 1.0
@@ -165,7 +166,7 @@ def integrate(
     count, rows = (np.ones(len(sample)), len(sample)) if results == "each" else (sample.count, int(bool(results)))
     found = np.empty(len(sample)), np.zeros((rows, n)), np.zeros((rows, n, n))
     room = (
-        np.empty((longest, kernel.n_outputs, n_nodes)), np.ones((2, q + 1, n_nodes)), np.empty((n_all, n_nodes)),
+        np.empty((longest, kernel.n_outputs, n_nodes)), np.empty((2, q + 1, n_nodes)), np.empty((n_all, n_nodes)),
         np.empty((n_terms, longest)), np.empty((n_groups, n_groups, longest)), np.empty((n_all + 2, n_all)),
     )  # fmt: skip
     _integrate(
