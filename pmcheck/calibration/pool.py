@@ -107,7 +107,8 @@ class Pool:
             estimated = ~np.isin(np.arange(len(inverse)), known)
             inverse = scaled_inverse(self._outer_product * np.outer(estimated, estimated))
         regression = inverse @ ((scores.T * sample.count) @ indicators) / sample.n_clusters
-        return regression, indicators - scores @ regression
+        fitted = scores @ regression
+        return regression, np.subtract(indicators, fitted, out=fitted)
 
     @functools.cached_property
     def _picks(self) -> list[sparse.csr_array]:

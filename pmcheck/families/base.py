@@ -63,6 +63,8 @@ class Law:
     support: tuple[float, float] = (-math.inf, math.inf)
     prior_sd = 1.5
     """Each η has a normal prior around `start`, for the posterior and for `Fit.to_model`."""
+    fewest_nodes = 6
+    """For each effect, with which a cluster of normal rows gets nearly the right likelihood and scores."""
     gaps: Sequence[int] = ()
     """The η that are positive where a mixture's components are in ascending order."""
 

@@ -38,6 +38,7 @@ class _SNP(DensityLaw):
     def __init__(self, order: int, dimensions: int) -> None:
         self.order = order
         self.dimensions = dimensions
+        self.fewest_nodes = order + 2  # they integrate a polynomial of degree 2 × order + 2
         powers = [p for p in itertools.product(range(order + 1), repeat=dimensions) if sum(p) <= order]
         self.powers = np.array(sorted(powers, key=lambda p: (sum(p), p[::-1])))
         self.start = np.zeros(len(powers) - 1)

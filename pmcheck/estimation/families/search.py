@@ -145,7 +145,7 @@ class Search:
             ]
         likelihood = self.integrator.on(sample)
         if len(starts) > MANY_STARTS and self.hierarchy.n_slots > 1 and self.hierarchy.is_gaussian:
-            coarse = self._tried(likelihood.by(likelihood.rule.with_nodes(MIN_FAMILY_NODES)), starts)
+            coarse = self._tried(likelihood.by(likelihood.rule.with_nodes(self.law.fewest_nodes)), starts)
             starts = [candidate.optimum.theta for candidate in _best(coarse, 5)]
         return self._tried(likelihood, starts)
 
