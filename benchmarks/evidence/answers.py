@@ -152,7 +152,8 @@ def twelve_clusters(options):
             own, robust = (table.reindex(truth.index) for table in questions.intervals(Candidate("", fit, float)))
             return {"written": covers(own, truth).mean(), "robust": covers(robust, truth).tolist()}
 
-        found = records(f"twelve-{family}-{'-'.join(strengths)}", job, 400, options)
+        # A few more than 400, since some binary data sets have no estimate.
+        found = records(f"twelve-{family}-{'-'.join(strengths)}", job, 410, options)
         worst = np.mean([record["robust"] for record in found], axis=0).min()
         fault = "".join(f"`{name}`" for name in strengths)
         yield [family, fault, len(found), *means(found, "written", "robust"), f"{worst:.3f}"]

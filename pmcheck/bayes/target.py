@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +67,7 @@ class Target:
         """The same under another rule, or with modes of its own."""
         other = copy.copy(self)
         other.likelihood = likelihood
+        vars(other).pop("_sloped", None)
         return other
 
     def afresh(self) -> Target:
@@ -97,12 +100,16 @@ class Target:
             return -math.inf
         return float(value) if value < math.inf else -math.inf
 
+    @functools.cached_property
+    def _sloped(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        return self.likelihood.for_sampler(self.centre)
+
     def sloped(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient, and no more, since NUTS spends its time here."""
         prior = self._sloped_prior.at(x)
         theta = self.theta(x)
         try:
-            value, slope = self.likelihood.value_and_slope(theta)
+            value, slope = self._sloped(theta)
         except FAILURES:
             return -math.inf, np.zeros(len(x))
         if len(self.gaps):

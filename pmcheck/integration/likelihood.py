@@ -153,9 +153,9 @@ class MarginalLikelihood:
         logliks, scores = self.scores(theta)
         return count @ logliks, count @ scores, None
 
-    def value_and_slope(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """For a sampler, whose draws stay exact if the gradient is a little off."""
-        return self.total(theta, False)[:2]
+    def for_sampler(self, near: np.ndarray) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """From θ to the value and the gradient. Away from `near` that may be a little off, and draws stay exact."""
+        return lambda theta: self.total(theta, False)[:2]
 
     def shape_gain(self, theta: np.ndarray) -> Callable[[np.ndarray], float]:
         """What a family gains as a function of η, up to a constant of like size, with the model's own θ held."""

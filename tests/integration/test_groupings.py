@@ -107,7 +107,8 @@ def test_family_at_the_top_of_a_nested_model_has_the_exact_likelihood(nested, fa
     steps = 1e-3 * np.eye(fit.n_params)
     differenced = [(value(fit.theta + 0.05 + d) - value(fit.theta + 0.05 - d)) / 2e-3 for d in steps]
     np.testing.assert_allclose(slopes, differenced, atol=0.1)
-    for_sampling = fit.likelihood.value_and_slope(fit.theta + 0.05)
+    for_sampling = fit.likelihood.for_sampler(fit.theta + 0.05)(fit.theta + 0.05)
+    assert fit.likelihood.for_sampler(fit.theta - 0.5)(fit.theta + 0.05)[0] == pytest.approx(for_sampling[0])
     assert for_sampling[0] == pytest.approx(value(fit.theta + 0.05))
     np.testing.assert_allclose(for_sampling[1], differenced, atol=0.1)
 

@@ -66,15 +66,14 @@ class LevelEvidence:
         normal = self._normal_cells  # the same rule for both, so that its error cancels
         return self.cells.log_mean(a, b, self._masses[eta.tobytes()]) - normal.log_mean(a, b, normal.normal_masses)
 
-    def derivatives(self, eta: np.ndarray) -> Derivatives:
-        """Of each level's gain, in its coordinates and η."""
+    def moved(self, eta: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """(levels, moves): each level's gain after so many steps in its coordinates and in η."""
 
         def at(move: np.ndarray) -> np.ndarray:
             log_a, statistic = (self.coordinates + STEP * move[:2]).T
             return self.gains(eta + STEP * move[2:], np.exp(log_a), statistic * np.exp(log_a / 2))
 
-        n = 2 + len(eta)
-        return from_stencil(np.column_stack([at(move) for move in stencil(n)]), np.full(n, STEP))
+        return np.column_stack([at(move) for move in moves])
 
     def quantiles(self, eta: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """One of each level's posterior under the law."""
@@ -128,47 +127,51 @@ class FamilyLaplace(MarginalLikelihood):
     def scores(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.derivatives(theta)[:2]
 
-    def derivatives(self, theta: np.ndarray) -> Derivatives:
+    def _differenced(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The normal model's Hessians, and the slopes in θ of each level's coordinates and of η."""
         n = self.n_own
-        scores = np.zeros((len(self.sample), len(theta)))
-        hessians = np.zeros((*scores.shape, len(theta)))
-        chain = np.zeros((len(self.changed), 2 + len(theta) - n, len(theta)))  # to the coordinates and η
+        hessians = np.zeros((len(self.sample), len(theta), len(theta)))
+        chain = np.zeros((len(self.changed), 2 + len(theta) - n, len(theta)))
         chain[:, 2:, n:] = np.eye(len(theta) - n)
         for j, step in enumerate(self.steps(theta)[:n]):
             for move in (step, -step):
                 if (moved := self.normal.expansion(theta[:n] + move * np.eye(n)[j])) is None:
-                    return np.full(len(self.sample), -np.inf), scores, hessians
+                    return None
                 hessians[:, j, :n] += moved.scores / (2 * move)
                 chain[:, :2, j] += self.levels(moved).coordinates / (2 * move)
-        if (found := self.normal.expansion(theta[:n])) is None:
-            return np.full(len(self.sample), -np.inf), scores, hessians
-        gains, first, second = self.levels(found).derivatives(theta[n:])
+        return (hessians + hessians.mT) / 2, chain
+
+    def derivatives(self, theta: np.ndarray) -> Derivatives:
+        n, scores = self.n_own, np.zeros((len(self.sample), len(theta)))
+        if (differenced := self._differenced(theta)) is None or (found := self.normal.expansion(theta[:n])) is None:
+            return np.full(len(self.sample), -np.inf), scores, np.zeros((*scores.shape, len(theta)))
+        hessians, chain = differenced
+        size = chain.shape[1]
+        gains, first, second = from_stencil(self.levels(found).moved(theta[n:], stencil(size)), np.full(size, STEP))
         scores[:, :n] = found.scores
         scores += self._by_unit((first[:, None] @ chain)[:, 0])
-        hessians = (hessians + hessians.mT) / 2 + self._by_unit(chain.mT @ second @ chain)
-        return found.mode.logliks + self._by_unit(gains), scores, hessians
+        return found.mode.logliks + self._by_unit(gains), scores, hessians + self._by_unit(chain.mT @ second @ chain)
 
     def total(self, theta: np.ndarray, hessian: bool) -> Total:
         return super().total(theta, True)
 
-    def value_and_slope(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """What the family gains is differenced to one side in the model's own θ, where each step needs a new mode."""
+    def for_sampler(self, near: np.ndarray) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """The levels' coordinates keep the slopes that they have `near`, since each θ would need a mode of its own."""
+        if (differenced := self._differenced(near)) is None:
+            return super().for_sampler(near)
         n, count = self.n_own, self.sample.count
-        steps, eta = self.steps(theta)[:n], theta[n:]
-        weights = count[self.normal.layout.unit[self.changed]]
-        gains = np.empty(n + 1)
-        for j, at in enumerate((*(theta[:n] + np.diag(steps)), theta[:n])):
-            if (found := self.normal.expansion(at)) is None:
+        weights, chain = count[self.normal.layout.unit[self.changed]], differenced[1]
+        moves = stencil(chain.shape[1])[: 1 + 2 * chain.shape[1]]
+
+        def value_and_slope(theta: np.ndarray) -> tuple[float, np.ndarray]:
+            if (found := self.normal.expansion(theta[:n])) is None:
                 return -np.inf, np.zeros(len(theta))
-            levels = self.levels(found)
-            gains[j] = weights @ levels.gains(eta, levels.a, levels.b)
-        assert found is not None
-        up, down = (
-            np.array([weights @ levels.gains(eta + move, levels.a, levels.b) for move in step * np.eye(len(eta))])
-            for step in (STEP, -STEP)
-        )
-        slope = np.r_[count @ found.scores + (gains[:n] - gains[n]) / steps, (up - down) / (2 * STEP)]
-        return count @ found.mode.logliks + gains[n], slope
+            gains = weights[:, None] * self.levels(found).moved(theta[n:], moves)
+            slope = np.tensordot(np.subtract(*np.hsplit(gains[:, 1:], 2)) / (2 * STEP), chain)
+            slope[:n] += count @ found.scores
+            return count @ found.mode.logliks + gains[:, 0].sum(), slope
+
+        return value_and_slope
 
     @property
     def work(self) -> float:
