@@ -149,6 +149,13 @@ def test_a_covariate_that_was_given_apart_is_never_stale(quick_check):
         pmcheck.widen(model, first.to_dict())
 
 
+def test_a_negative_binomial_is_written_by_its_mean(quick_check, formula_fit, dataset):
+    first = quick_check(formula_fit("epil", "y ~ lbase + (1|subject)", "poisson"), "dispersion").findings[0]
+    assert "pm.NegativeBinomial('y', mu=pm.math.exp(eta), alpha=alpha," in first.code
+    exec(first.code, names := {"data": dataset("epil")})
+    assert pmcheck.fit(names["model"]).loglik == pytest.approx(first.wider_fit().loglik, abs=0.01)
+
+
 def test_names_stay_text_in_a_script(quick_check):
     name = "x'); raise SystemExit #\"\nimport os"
     data = spellings.table("gaussian", {"curve": 0.7}).rename(columns={"x": name.replace("\n", " "), "id": "class"})

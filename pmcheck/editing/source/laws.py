@@ -40,8 +40,12 @@ def _inverse(variable: Variable) -> Variable:
 
 
 def _by_mean(n: Variable, p: Variable) -> dict[str, Variable] | None:
-    """A negative binomial's, if p is n / (mu + n)."""
-    if operation(p := bare(p)) == "TrueDiv" and operation(total := bare(p.owner.inputs[1])) == "Add":
+    """A negative binomial's, if p is n / (mu + n), or has the logit log n − log mu, as in later PyMC."""
+    if operation(p := bare(p)) == "Sigmoid" and operation(logit := bare(p.owner.inputs[0])) == "Sub":
+        logs = [bare(v) for v in logit.owner.inputs]
+        if all(operation(v) == "Log" for v in logs) and bare(logs[0].owner.inputs[0]) is bare(n):
+            return {"mu": logs[1].owner.inputs[0], "alpha": n}
+    if operation(p) == "TrueDiv" and operation(total := bare(p.owner.inputs[1])) == "Add":
         others = [v for v in total.owner.inputs if bare(v) is not bare(n)]
         if bare(p.owner.inputs[0]) is bare(n) and len(others) == 1:
             return {"mu": others[0], "alpha": n}
