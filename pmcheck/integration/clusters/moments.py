@@ -72,13 +72,13 @@ def _integrate(
     set_line(ones, 1.0, 0.0, sign)
     for unit in range(len(logliks)):
         first, last = start[unit], start[unit + 1]
-        volume = 1.0
+        log_volume = 0.0
         set_line(weight, 0.0, 1.0, log_weight)
         for s in range(q):
             if len(given):
                 set_line(z[s], 0.0, 1.0, given[s, unit])
                 continue
-            volume *= roots[unit, s, s]
+            log_volume += math.log(roots[unit, s, s])
             set_line(z[s], centres[unit, s], roots[unit, s, s], points[s])
             for r in range(s + 1, q):
                 add_scaled(z[s], roots[unit, s, r], points[r])
@@ -89,7 +89,7 @@ def _integrate(
         if len(given):
             set_line(weight, 0.0, 1.0, weights[unit])
         mass = triple(weight, ones, ones)
-        logliks[unit] = top + math.log(mass * volume) if mass > 0 else -math.inf
+        logliks[unit] = top + math.log(mass) + log_volume if mass > 0 else -math.inf
         if not mass > 0:
             continue
         set_line(weight, 0.0, 1 / mass, weight)
