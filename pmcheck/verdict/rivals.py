@@ -168,7 +168,8 @@ def _mean_first(weighed: list[Weighed], seed: int) -> list[Weighed]:
 
 
 def _label(cause: Cause, rival: Rival) -> Any:
-    return cause.name, rival.covariate, rival.effect, rival.grouping, rival.label
+    """A family that changes all of a cluster's effects is one rival, whichever of them led to it."""
+    return cause.name, rival.covariate, rival.family or rival.effect, rival.grouping, rival.label
 
 
 def weigh(widener: Widener, found: Calibration, always: bool = False) -> list[Weighed]:

@@ -106,6 +106,8 @@ def test_a_rivals_row_is_that_of_its_full_fit(toenail_fit):
 @pytest.mark.long
 def test_a_posterior_keeps_its_own_interval_beside_the_robust_one(monkeypatch):
     monkeypatch.setattr("pmcheck.verdict.answers.models.MAX_RIVALS", 0)
+    # A second step would set the steepest cluster aside, and Student's interval is that of all.
+    monkeypatch.setattr("pmcheck.verdict.answers.models.DEFAULT_STEPS", 1)
     data = trial(np.random.default_rng(1), slope_sd=1.0)
     model = pmcheck.from_formula("y ~ week + arm + (1 | g)", data)
     idata = pmcheck.fit(model).sample(500, 300, 2, **QUIET)
@@ -135,3 +137,9 @@ def test_the_winner_of_a_comparison_is_said_to_stand_in_for_another_fault(datase
 def test_bad_options_are_named(toenail_fit, options, message):
     with pytest.raises(pmcheck.DataError, match=message):
         pmcheck.sensitivity(toenail_fit, **options)
+
+
+def test_a_family_for_all_effects_is_fitted_once(quick_check):
+    model = pmcheck.from_formula("y ~ week + arm + (week | g)", trial(np.random.default_rng(1), slope_sd=1.0))
+    families = quick_check(model).rivals.query("kind == 'shape'")["wider_model"]
+    assert len(families) > 1 and families.is_unique
