@@ -252,6 +252,7 @@ def test_general_route_gives_the_fast_routes_draws(monkeypatch):
     assert second == pytest.approx(first, rel=0.02)
 
 
+@pytest.mark.slow
 def test_bambis_intercept_is_the_reported_one(dataset):
     """The design is balanced, so under Bambi's wide priors the mean is close to lme4's 251.41."""
     bambi = pytest.importorskip("bambi")

@@ -56,6 +56,7 @@ def test_laplace_fits_get_no_large_sample_p_values(formula_fit):
     )
 
 
+@pytest.mark.slow
 def test_the_smallest_p_keeps_its_level_for_many_correlated_checks():
     rng, p_values = np.random.default_rng(0), []
     for _ in range(1500):

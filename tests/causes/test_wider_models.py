@@ -53,6 +53,7 @@ def mended(quick_check, fit, kind):
         ("gaussian", "correlation", 0.9, "dose_centred + (dose_centred | patient)"),
     ],
 )
+@pytest.mark.slow
 def test_the_formula_and_the_model_are_the_same(quick_check, family, fault, strength, formula):
     design, y = simulated(family, {fault: strength})
     first, wider = mended(quick_check, design.fit(family, y, fault), fault)
@@ -87,6 +88,7 @@ def test_a_natural_spline_is_rs(quick_check):
         ("gaussian", "dispersion", 0.3, "t"),
     ],
 )
+@pytest.mark.slow
 def test_another_likelihood_is_the_one_that_the_advice_names(quick_check, family, fault, strength, wider_family):
     strengths = {"dispersion": 0.7} | {fault: strength} if family == "negativebinomial" else {fault: strength}
     design, y = simulated("gaussian" if family == "gaussian" else "poisson", strengths, faults.trial, 150)
@@ -105,6 +107,7 @@ def test_ar1_errors_are_the_multivariate_normals(quick_check, formula_fit):
 
 
 @pytest.mark.parametrize("family", ["t", "lognormal"])
+@pytest.mark.slow
 def test_ar1_errors_of_other_laws(quick_check, family):
     design, y = simulated("gaussian", {"serial": 0.7}, faults.trial)
     y = y + 4 * np.random.default_rng(1).standard_t(2, len(y)).clip(-12, 12) * (family == "t")
@@ -125,6 +128,7 @@ def before(values):
     return np.roll(values, 1, axis=0), (np.arange(len(values)) % 6 > 0)[:, None]
 
 
+@pytest.mark.slow
 def test_counts_given_the_row_before(quick_check):
     design, y = simulated("poisson", {"serial": 1.4}, faults.trial, 150)
     p = (wider := mended(quick_check, trial_fit(design, y, "poisson"), ["serial", "dispersion"])[1]).params
@@ -166,6 +170,7 @@ def test_counts_with_too_few_zeros(quick_check, kept):
 
 
 @pytest.mark.parametrize("family", ["poisson", "negativebinomial"])
+@pytest.mark.slow
 def test_counts_that_vary_too_little(quick_check, family):
     rng = np.random.default_rng(3)
     design = faults.trial(80, rng)
@@ -181,6 +186,7 @@ def test_counts_that_vary_too_little(quick_check, family):
     assert wider.loglik == pytest.approx(on_grid(design, wider.params, log_density), abs=0.02)
 
 
+@pytest.mark.slow
 def test_overdispersed_proportions_get_a_beta_binomial(quick_check):
     rng = np.random.default_rng(4)
     design = faults.trial(80, rng)
@@ -210,6 +216,7 @@ def by_hand(design, y, effect_scale=lambda: 1, error_scale=lambda: 1, extra=lamb
 
 
 @pytest.mark.parametrize("fault", ["heteroscedastic", "error_variance", "outlier", "curve"])
+@pytest.mark.slow
 def test_a_model_that_was_written_by_hand(quick_check, fault):
     design, y = simulated("gaussian", {fault: 12 if fault == "outlier" else 0.6}, faults.trial)
     data = design.data
@@ -228,6 +235,7 @@ def test_a_model_that_was_written_by_hand(quick_check, fault):
     assert len(source.free_RVs) == 8
 
 
+@pytest.mark.slow
 def test_a_scale_for_each_cluster(quick_check):
     design, y = simulated("gaussian", {}, faults.trial)
     y = y + 12 * np.exp(0.7 * np.random.default_rng(5).normal(size=80))[design.codes] * np.random.default_rng(6).normal(

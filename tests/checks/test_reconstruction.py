@@ -170,6 +170,7 @@ def test_bad_options(fit):
             run(fit, Reconstruction(order_by))
 
 
+@pytest.mark.slow
 def test_a_replicate_has_a_statistic_only_if_it_would_be_checked_as_data():
     small = sizes.optional("bernoulli", 30)["model_or_fit"]
     refits = [refit for refit in (small.refit(small.simulate(seed)) for seed in range(40)) if refit.converged]

@@ -38,6 +38,7 @@ def test_statistics_follow_their_formulas(report):
     assert report.table.loc["determinant_log", "statistic"] == pytest.approx(294 * log_ratio**2 / 10)
 
 
+@pytest.mark.slow
 def test_gradient_weights_of_a_balanced_gaussian_model():
     """With reliability ρ, the paper's Theorem 1 has the weights ρ and ρ². The true ones are ρ³, ρ⁴, …."""
     rng = np.random.default_rng(0)

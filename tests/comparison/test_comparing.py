@@ -51,6 +51,7 @@ def test_the_bootstrap_likelihood_ratio_test(toenail_fit):
         assert low <= round(20 * found.table.loc[name, "p_lrt"] - 1) <= high, name
 
 
+@pytest.mark.slow
 def test_a_family_that_fails_keeps_its_row_and_names_stay_text(dataset):
     data = dataset("sleepstudy")
     data["shift"] = np.where(data.Days > 4, "a", r"<b>$\x$")
@@ -112,6 +113,7 @@ def test_predicted_effects_are_posterior_means_on_a_dense_grid(toenail, dataset)
     np.testing.assert_allclose(points[:, 1], shift + posterior_means(beta, params["sigma"], mixture), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_qq_plot_flags_a_wrong_law_only(toenail_fit):
     def flagged(fit):
         ax = pmcheck.plot_effects_qq(fit, replicates=39, random_seed=1)

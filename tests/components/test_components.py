@@ -134,6 +134,7 @@ def test_a_subset_of_one_gives_the_square_of_lins_table_1(dataset):
     )
 
 
+@pytest.mark.slow
 def test_a_subset_changes_no_other_row_and_no_hypothesis_gets_two_answers():
     model = pmcheck.from_formula("y ~ x + (1 | a) + (x || b)", crossed_slopes(12))
     plain = run(model, 3)
@@ -226,6 +227,7 @@ def test_null_draws_have_only_the_kept_effect(dataset):
     assert (y[:, 1] - y[:, 0]).std() == pytest.approx(reduced.root(theta).item(), rel=0.06)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_matches_the_exact_f_test(dataset):
     data = dataset("dyestuff2")
     found = run(pmcheck.from_formula("Yield ~ 1 + (1 | Batch)", data, "gaussian"), 299)

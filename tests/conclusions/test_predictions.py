@@ -25,6 +25,7 @@ def test_sleepstudy_is_lme4s(formula_fit):
     )
 
 
+@pytest.mark.slow
 def test_cbpp_is_lme4s(formula_fit, dataset):
     """lme4 puts each herd at its mode, and ours averages over its posterior. That differs by the link's curvature."""
     fit = formula_fit("cbpp", "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "binomial")

@@ -44,6 +44,7 @@ def attach(monkeypatch):
     return attached
 
 
+@pytest.mark.slow
 def test_nothing_is_drawn_until_the_delay_has_passed(attach, monkeypatch):
     screen = attach(Terminal())
     monkeypatch.setattr(progress, "DELAY", 1)

@@ -139,6 +139,7 @@ def test_unscaled_priors_and_a_large_response():
     assert fit.loglik + len(Y) * np.log(1e4) == pytest.approx(formula_fit("y ~ x + (1|g)").loglik, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_clusters_of_5000_rows():
     g = np.repeat(np.arange(12), 5000)
     b, x = RNG.normal(size=12), RNG.normal(size=len(g))
@@ -312,6 +313,7 @@ def invariants():
 
 @settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 10**6), power=st.floats(-4, 5), random=st.sampled_from(["1", "x"]))
+@pytest.mark.slow
 def test_order_labels_and_units_do_not_matter(invariants, seed, power, random):
     compute, data, expected = invariants
     labels = np.array([f"cluster {k}" for k in np.random.default_rng(seed).permutation(N)])

@@ -164,6 +164,7 @@ def test_a_fit_can_be_pickled_refitted_and_exported(right):
     assert pmcheck.fit(fit.to_model()).loglik == pytest.approx(right.loglik, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_declared_law_and_an_unused_level(right):
     def model(mean):
         with pm.Model() as model:

@@ -154,6 +154,7 @@ def test_sleepstudy_has_lme4s_likelihood_at_lme4s_estimates():
     assert law.logpdf(data["Reaction"]) == pytest.approx(-875.9696722, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_every_reference_formula_has_lme4s_terms():
     folder = ROOT / "../shared/data"
     if not folder.exists():
@@ -293,6 +294,7 @@ def assert_model_or_refusal(formula, data, family):
 
 @settings(QUICK, max_examples=300)
 @given(FORMULAS, st.sampled_from(["gaussian", "binomial", "poisson", "ordinal"]))
+@pytest.mark.slow
 def test_any_formula_gives_a_model_or_a_refusal(formula, family):
     assert_model_or_refusal(formula, DATA, family)
 

@@ -192,6 +192,7 @@ def test_a_grouping_keeps_its_name_where_its_dimension_cannot(quick_check, name)
     assert first.wider_fit().hierarchy.grouping == name
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_flags_and_a_findings_formula():
     def run(formula):
         flags = ["--family", "poisson", "--ziformula", "~ mined", "--test", "dispersion", "--bootstrap", "0"]

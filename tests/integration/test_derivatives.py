@@ -28,6 +28,7 @@ def test_toenail_estimates_and_standard_errors(toenail):
     assert summary["sandwich_se"].to_numpy() == pytest.approx([0.4662, 0.6630, 0.0747, 0.1370, 4.039], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_scores_and_hessians_against_a_dense_grid(toenail_fit, dataset):
     data, b = dataset("toenail"), np.linspace(-36, 36, 361)
     x = np.column_stack([np.ones(len(data)), data["treat"], data["month"], data["treat"] * data["month"]])

@@ -68,6 +68,7 @@ def test_stacked_data_sets_get_what_each_gets_alone():
     np.testing.assert_allclose(stack.effect_moments, np.hstack([each.effect_moments for each in alone]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_check_does_not_depend_on_the_pieces_that_a_view_is_read_in(monkeypatch):
     data = pd.read_csv("models/data/grouseticks.csv")
     fit = pmcheck.fit(pmcheck.from_formula("TICKS ~ factor(YEAR) + cHEIGHT + (1 | LOCATION/BROOD)", data, "poisson"))

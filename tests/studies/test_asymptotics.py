@@ -42,6 +42,7 @@ def fit():
 
 
 @pytest.mark.parametrize("case", TABLE_1)
+@pytest.mark.slow
 def test_huang_table_1(fit, case):
     found = pmcheck.limiting_estimates(fit, truth(case), Reconstruction(), draws=2_000_000, random_seed=0)
     assert found["limit"].tolist() == pytest.approx(TABLE_1[case], abs=0.02)

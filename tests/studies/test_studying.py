@@ -24,6 +24,7 @@ def curve(fit):
     return pmcheck.study(fit, {"$a$ <b>": "slope"}, covariate="t", strength=[0, 1], **options)
 
 
+@pytest.mark.slow
 def test_an_exact_test_has_its_known_size_and_power(fit):
     # Cluster means are independent and normal, so the t test on them has a noncentral t distribution.
     def t_test(fit):

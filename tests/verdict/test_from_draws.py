@@ -87,6 +87,7 @@ def test_the_report_is_shown_and_saved(sloped):
     assert all(ax.has_data() for ax in np.ravel(report.plot()))
 
 
+@pytest.mark.slow
 def test_skewed_effects_are_found_as_by_the_fit():
     model, values = growth(stats.zscore(stats.lognorm(0.9).ppf((np.arange(40) + 0.5) / 40)) * 1.5)
     kinds = [from_draws(model, values, route=route, bootstrap=0).findings[0].kind for route in ("draws", "fit")]

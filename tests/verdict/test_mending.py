@@ -100,6 +100,7 @@ def test_the_user_steers_the_search(curved):
             pmcheck.mend(fit, **wrong)
 
 
+@pytest.mark.slow
 def test_a_harmless_fault_can_be_left():
     """In a balanced linear model the effects' law moves nothing that is estimated within clusters."""
     model = pmcheck.from_formula("y ~ t + (1 | id)", spellings.table("gaussian", {"shape": 2.5}, 150))
@@ -144,6 +145,7 @@ def test_a_parameter_on_its_edge_is_no_mending():
     assert "slant" not in mending.report.fit.params and "`slant` runs to the edge" in " ".join(mending.notes)
 
 
+@pytest.mark.slow
 def test_the_impact_of_all_steps_is_that_of_the_last_formula(curved):
     data, fit = curved
     mending = pmcheck.mend(fit, contrasts={"both": "t + 2 * w"}, allow=["slope", "curve"], **OPTIONS)
@@ -190,6 +192,7 @@ def test_each_effect_keeps_its_name_through_a_centred_slope_a_serial_law_and_two
     assert len(columns) == 5
 
 
+@pytest.mark.slow
 def test_an_average_effect_beyond_dropout_comes_with_a_caution():
     rng = np.random.default_rng(0)
     g, year = np.repeat(np.arange(120), 6), np.tile(np.arange(6.0), 120)

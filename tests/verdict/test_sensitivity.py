@@ -83,6 +83,7 @@ def test_a_conclusion_that_rests_on_a_fault_is_said_to_depend_on_the_model():
     assert found.clusters.empty  # beside the dose's mean an effect is another quantity
 
 
+@pytest.mark.slow
 def test_the_clusters_that_move_under_a_mixture_are_named():
     rng = np.random.default_rng(0)
     g = np.repeat(np.arange(120), 3)
@@ -139,6 +140,7 @@ def test_bad_options_are_named(toenail_fit, options, message):
         pmcheck.sensitivity(toenail_fit, **options)
 
 
+@pytest.mark.slow
 def test_a_family_for_all_effects_is_fitted_once(quick_check):
     model = pmcheck.from_formula("y ~ week + arm + (week | g)", trial(np.random.default_rng(1), slope_sd=1.0))
     families = quick_check(model).rivals.query("kind == 'shape'")["wider_model"]

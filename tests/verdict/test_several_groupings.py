@@ -75,6 +75,7 @@ def test_two_kinds_of_classroom_get_a_mixture_for_that_grouping_alone():
     assert again.table["p_value"].min() > 0.01
 
 
+@pytest.mark.slow
 def test_grouseticks_gains_what_an_effect_for_each_row_gains_in_lme4():
     formula = "TICKS ~ factor(YEAR) + cHEIGHT + (1 | LOCATION/BROOD)"
     report = check(pmcheck.from_formula(formula, "models/data/grouseticks.csv", "poisson"))
@@ -165,6 +166,7 @@ def test_multiple_membership(square, skewed, found):
     assert np.isfinite(exported.compile_logp()(exported.initial_point()))
 
 
+@pytest.mark.slow
 def test_a_design_that_is_nested_but_for_two_rows_names_them():
     design, data = faulty(groupings.schools, "gaussian", {("slope", "inner"): 1.0})
     data.index += 1000

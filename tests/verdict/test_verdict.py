@@ -134,6 +134,7 @@ def test_a_slight_skew_in_20000_clusters_is_real_and_harmless():
     assert report.matters is False and "real but harmless" in report.verdict
 
 
+@pytest.mark.slow
 def test_a_level_that_only_its_prior_fixes_does_not_decide(quick_check):
     rng = np.random.default_rng(1)
     unit, level = np.repeat(np.arange(150), 6), np.tile(np.arange(3), 300)
@@ -171,6 +172,7 @@ def test_causes_that_the_data_cannot_tell_apart(quick_check, formula_fit):
     assert "do not tell this from another cause, link" in report.verdict
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_mean_goes_before_one_of_like_size_in_the_variance(quick_check, formula_fit):
     fit = formula_fit("schizophrenia_nimh", "imps79 ~ drug * week + (week | id)")
     report = quick_check(fit, ["curve", "error_variance"])
@@ -248,6 +250,7 @@ def test_serial_correlation_that_rests_on_the_order_of_rows_says_so(quick_check)
     assert "order of their responses" in quick_check(by_response, "serial").skipped["serial"]
 
 
+@pytest.mark.slow
 def test_a_factor_is_one_candidate_and_what_is_left_untried_is_noted(quick_check):
     design, y = clinic("gaussian", {"slope": 0.8})
     data = design.data.assign(y=y, site=[f"s{k % 32}" for k in design.codes])
@@ -288,6 +291,7 @@ def test_real_endogeneity_is_found_under_dropout(quick_check):
     assert (first.kind, first.covariate) == ("endogeneity", "x") and "first visit" in first.advice
 
 
+@pytest.mark.slow
 def test_covariates_that_the_model_left_out(quick_check):
     rng, g = np.random.default_rng(1), np.repeat(np.arange(200), 5)
     site = pd.Series(rng.choice(["north", "south"], 200))
@@ -348,6 +352,7 @@ def test_light_tails_are_named_after_any_fault_that_can_be_mended(bend, first):
     assert "tails are light" in next(finding for finding in findings if finding.kind == "dispersion").advice
 
 
+@pytest.mark.slow
 def test_a_spread_that_follows_time_is_named_where_time_is_only_inside_a_nonlinear_mean():
     rng = np.random.default_rng(0)
     g, time = np.repeat(np.arange(40), 8), np.tile([0.25, 0.5, 1, 2, 3, 5, 8, 12], 40)
