@@ -5,12 +5,11 @@ exp, log and the polygamma functions are written out, because the C library's ve
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import functools
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -90,23 +89,6 @@ def _constant(kind: Any, value: float, width: int) -> Any:
 def is_slow(op: Any) -> bool:
     """Whether an operation costs far more than a test of whether it is needed."""
     return op in _SLOW or (isinstance(op, External) and not isinstance(op, Polygamma))
-
-
-@contextlib.contextmanager
-def counting(builder: ir.IRBuilder, first: Any, stop: Any, step: int, *carried: Any) -> Iterator[list[Any]]:
-    """A loop. It gives the counter, and values that start as `carried`, to each of which the body adds its next."""
-    before, head, body, end = builder.block, *(builder.append_basic_block() for _ in range(3))
-    builder.branch(head)
-    builder.position_at_end(head)
-    state = [builder.phi(value.type) for value in (first, *carried)]
-    for phi, value in zip(state, (first, *carried), strict=True):
-        phi.add_incoming(value, before)
-    builder.cbranch(builder.icmp_signed("<", state[0], stop), body, end)
-    builder.position_at_end(body)
-    yield state
-    state[0].add_incoming(builder.add(state[0], INT(step)), builder.block)
-    builder.branch(head)
-    builder.position_at_end(end)
 
 
 class Emitter:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -14,7 +15,7 @@ from llvmlite import ir
 
 from pmcheck.kernels import store
 from pmcheck.kernels.derivative import gradient
-from pmcheck.kernels.emit import DOUBLE, INT, Emitter, counting, is_slow
+from pmcheck.kernels.emit import DOUBLE, INT, Emitter, is_slow
 from pmcheck.kernels.expr import ZERO, Node, evaluate, exp, var, walk
 from pmcheck.kernels.guards import guards
 from pmcheck.kernels.special import written_out
@@ -32,6 +33,23 @@ _LOCK = threading.Lock()
 
 def padded(n: int) -> int:
     return -(-n // WIDTH) * WIDTH
+
+
+@contextlib.contextmanager
+def counting(builder: ir.IRBuilder, first: Any, stop: Any, step: int, *carried: Any) -> Iterator[list[Any]]:
+    """A loop. It gives the counter, and values that start as `carried`, to each of which the body adds its next."""
+    before, head, body, end = builder.block, *(builder.append_basic_block() for _ in range(3))
+    builder.branch(head)
+    builder.position_at_end(head)
+    state = [builder.phi(value.type) for value in (first, *carried)]
+    for phi, value in zip(state, (first, *carried), strict=True):
+        phi.add_incoming(value, before)
+    builder.cbranch(builder.icmp_signed("<", state[0], stop), body, end)
+    builder.position_at_end(body)
+    yield state
+    state[0].add_incoming(builder.add(state[0], INT(step)), builder.block)
+    builder.branch(head)
+    builder.position_at_end(end)
 
 
 def _module(outputs: Sequence[Node], fixed: Sequence[Node], varying: Sequence[Node]) -> ir.Module:

@@ -16,9 +16,9 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from pmcheck.kernels.emit import DOUBLE, INT, Emitter, counting
+from pmcheck.kernels.emit import DOUBLE, INT, Emitter
 from pmcheck.kernels.expr import Node, apply, exp, switch
-from pmcheck.kernels.native import WIDTH
+from pmcheck.kernels.native import WIDTH, counting
 
 Formula = Callable[..., Node]
 NO_WEIGHT = -60.0
