@@ -328,6 +328,6 @@ def study(
 
 
 def main() -> None:
-    gc.set_threshold(200_000)  # imports make a million objects that stay, and searching them takes a tenth of the run
+    gc.set_threshold(1_000_000)  # imports make nearly so many objects that stay, whose search is a tenth of a run
     atexit.register(gc.freeze)
     app(prog_name="pmcheck")

@@ -60,7 +60,10 @@ class Pool:
         self.rng = rng
 
     def indicators(self, tests: dict[str, Test]) -> dict[str, list[np.ndarray]]:
-        """Those of each test that has any, in pieces. The scores are kept from the same pass, and the Hessians not."""
+        """Those of each test that has any, in pieces. The scores are kept from the same pass, and the Hessians not.
+
+        A Euclidean test has hundreds, of which only the main directions count, so single precision serves.
+        """
         wanted = {name: test.indicators for name, test in tests.items() if test.indicators is not None}
         found: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
         scores = []
@@ -68,11 +71,11 @@ class Pool:
         for part in self.posterior.pieces():
             if any(tests[name].reads_posterior for name in wanted):
                 part.prepare()
-            for name, indicators in wanted.items():
-                progress.tick()
-                found[name].append(indicators(part))
             scores.append(part.scores)
             logliks.append(part.logliks)
+            for name, indicators in wanted.items():
+                progress.tick()
+                found[name].append(indicators(part).astype(np.float32 if tests[name].euclidean else float, copy=False))
         self.scores = np.vstack(scores)
         self.logliks = np.concatenate(logliks)
         return found
@@ -106,8 +109,8 @@ class Pool:
         if len(known):
             estimated = ~np.isin(np.arange(len(inverse)), known)
             inverse = scaled_inverse(self._outer_product * np.outer(estimated, estimated))
-        regression = inverse @ ((scores.T * sample.count) @ indicators) / sample.n_clusters
-        fitted = scores @ regression
+        regression = inverse @ ((scores.T * sample.count).astype(indicators.dtype) @ indicators) / sample.n_clusters
+        fitted = np.matmul(scores, regression, dtype=indicators.dtype)
         return regression, np.subtract(indicators, fitted, out=fitted)
 
     @functools.cached_property
@@ -290,20 +293,22 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
         raise NotApplicable("its indicators are not finite for some simulated clusters")
     if test.largest:
         return Extremes.of(indicators[pool.posterior.sample.unit_of], pool.n_clusters, DRAWS, pool.rng.spawn(1)[0])
-    centre = pool.posterior.sample.mean(indicators) * np.isin(np.arange(indicators.shape[1]), test.approximate)
-    indicators = indicators - centre if centre.any() else indicators
+    centre = np.zeros(indicators.shape[1])
+    if approximate := list(test.approximate):
+        centre[approximate] = pool.posterior.sample.mean(indicators[:, approximate])
+        indicators = indicators - centre
     root_weight = np.sqrt(pool.posterior.sample.count / pool.posterior.n_clusters)[:, None]
     regression, residuals = pool.residuals(indicators, test.known)
     if test.euclidean:
         k = indicators.shape[1]
-        weighted = root_weight * residuals
-        values, vectors = np.linalg.eigh(weighted.T @ weighted)
+        weighted = np.multiply(root_weight, residuals, dtype=np.float32)
+        values, vectors = np.linalg.eigh((weighted.T @ weighted).astype(float))
         kept = np.cumsum(values) > 1e-4 * values.sum()
         values = values[kept]
         vectors = vectors[:, kept]
         if not values.sum() > 1e-14 * k:
             raise NotApplicable(test.degenerate)
-        draws = pool.sums(residuals @ (vectors / np.sqrt(values))) ** 2 @ values / k
+        draws = pool.sums(np.matmul(residuals, vectors / np.sqrt(values), dtype=np.float32)) ** 2 @ values / k
         return Reference(regression, [], draws, pool.n_clusters, values / k)
     spread = np.sqrt(pool.posterior.sample.mean(indicators**2))
     blocks = whitened_blocks(test, root_weight * residuals, spread, policy.RANK_TOLERANCE)

@@ -55,7 +55,7 @@ class _Excess(Directed):
         if self.weighted:
             excess /= 1 - policy.TYPICAL_ROW_VARIANCE * curvatures
             information = information / (1 + policy.TYPICAL_ROW_VARIANCE * information)
-        sums = posterior.sample.sum_rows(np.column_stack([np.vecdot(posterior.row_weights, excess), information**2]))
+        sums = posterior.sample.sum_rows(np.column_stack([posterior.row_means(excess), information**2]))
         return sums[:, :1], sums[:, 1:]
 
     def mean(self, posterior: Posterior) -> np.ndarray:
@@ -84,7 +84,7 @@ class _ErrorMoments(Directed):
         self.groups = [Group([0, 1])]
 
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        sums = posterior.sample.sum_rows(np.vecdot(posterior.row_values(self.moments), posterior.row_weights[:, None]))
+        sums = posterior.sample.sum_rows(posterior.row_means(posterior.row_values(self.moments)))
         return sums, np.ones_like(sums)
 
 

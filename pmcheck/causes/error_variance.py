@@ -82,12 +82,11 @@ class _Scales(Directed):
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         sample = posterior.sample
         scores = self.scores.together(posterior)
-        weighted = scores * posterior.row_weights
-        pairs = posterior.expect(sample.sum_rows(scores) ** 2) - sample.sum_rows(np.vecdot(weighted, scores))
-        means = weighted @ np.ones((scores.shape[1], 1))
+        pairs = posterior.expect(sample.sum_rows(scores) ** 2) - sample.sum_rows(posterior.row_means(scores**2))
+        means = posterior.row_means(scores)[:, None]
         columns = [sample.sum_rows(self.x[sample.rows] * means), pairs * self.shares_scale[sample.cluster]]
         if self.predictor is not None:
-            columns.append(sample.sum_rows(np.vecdot(weighted, posterior.row_predictors(self.predictor))))
+            columns.append(sample.sum_rows(posterior.row_means(scores * posterior.row_predictors(self.predictor))))
         indicators = np.column_stack(columns)
         return indicators, np.ones_like(indicators)
 

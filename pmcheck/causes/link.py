@@ -48,7 +48,7 @@ class _Square(Directed):
         self.predictor = predictor
 
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        scores = np.vecdot(posterior.weighted_slopes, posterior.row_predictors(self.predictor) ** 2)
+        scores = posterior.row_means(posterior.row_slopes * posterior.row_predictors(self.predictor) ** 2)
         sums = posterior.sample.sum_rows(np.column_stack([scores, np.abs(posterior.row_information)]))
         return sums[:, :1], sums[:, 1:]
 

@@ -32,6 +32,7 @@ from pmcheck.estimation.fitted import Fitted
 from pmcheck.hierarchy.mean import offset_of
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.hierarchy.parameters import thetas
+from pmcheck.integration.families.mixtures import log_sum
 from pmcheck.integration.posterior import Posterior
 from pmcheck.kernels.derivative import with_derivatives
 from pmcheck.kernels.expr import substitute
@@ -179,7 +180,7 @@ class _SkewAndPiles(Directed):
 
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         sample = posterior.sample
-        skew = np.vecdot(posterior.row_values([self.skew])[:, 0], posterior.row_weights)
+        skew = posterior.row_means(posterior.row_values([self.skew])[:, 0])
         piled = np.abs(sample.data[:, [self.column]] - self.piles) < self.reach
         variance = sample.sum_rows(np.abs(posterior.row_information[:, None]) ** 3)
         indicators = sample.sum_rows(np.column_stack([skew, piled]))
@@ -205,8 +206,8 @@ def _as_probability(fit: Fitted, values: _Values) -> float:
     moved = [substitute([hierarchy.tail], {y: y + float(t) * values.step / 2})[0] - hierarchy.tail for t in offsets]
 
     def log_ratios(part: Posterior) -> np.ndarray:
-        logs = np.nan_to_num(part.row_values(moved), nan=-np.inf)
-        return np.vecdot(special.logsumexp(logs, axis=1, b=weights[:, None] / 2), part.row_weights)
+        logs = part.row_values(moved).swapaxes(0, 1) + np.log(weights / 2)[:, None, None]
+        return part.row_means(log_sum(logs)[0])
 
     posterior = (
         fit.posterior if fit.view or hierarchy.clusters.structure == "clustered" else seen_by_name(fit, None).posterior

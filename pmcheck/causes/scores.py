@@ -149,12 +149,16 @@ class RowScores:
         self.slopes = np.stack([hierarchy.design @ (jacobian.T * (hierarchy.channel == c)).T for c in channels], axis=1)
         """(rows, channels, parameters)."""
         self._alike = self.slopes.sum(axis=2)
+        self._is_uniform = len(channels) == 1 and np.ptp(self._alike) == 0
 
     def together(self, posterior: Posterior) -> np.ndarray:
         """(rows, nodes): the score for moving all of them alike."""
-        return np.einsum("rc,rck->rk", self._alike[posterior.sample.rows], posterior.row_values(self.expressions))
+        values = posterior.row_values(self.expressions)
+        if self._is_uniform:
+            return values[:, 0] * self._alike[0, 0]
+        return np.einsum("rc,rck->rk", self._alike[posterior.sample.rows], values)
 
     def expected(self, posterior: Posterior) -> np.ndarray:
         """(rows, parameters)."""
-        means = np.vecdot(posterior.row_values(self.expressions), posterior.row_weights[:, None])
+        means = posterior.row_means(posterior.row_values(self.expressions))
         return np.einsum("rc,rcp->rp", means, self.slopes[posterior.sample.rows])

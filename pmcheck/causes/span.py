@@ -15,7 +15,7 @@ class Span:
 
     def __init__(self, columns: np.ndarray, observed: np.ndarray) -> None:
         self.observed = observed[:, None]
-        own = columns[observed]
+        own = np.asfortranarray(columns[observed])
         is_constant = (np.ptp(own, axis=0) == 0) & own.any(axis=0)
         self._centres = bool(is_constant.any())
         columns = np.where(is_constant, self.observed, self._centred(columns))

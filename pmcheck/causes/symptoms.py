@@ -60,7 +60,7 @@ def along_predictor(title: str, ylabel: str, data: Posterior, values: Values) ->
     observed = data.hierarchy.observed
 
     def fitted(posterior: Posterior) -> np.ndarray:
-        return by_row(posterior, lambda part: np.vecdot(part.row_predictors(), part.row_weights))
+        return by_row(posterior, lambda part: part.row_means(part.row_predictors()))
 
     def grouped(posterior: Posterior, of: Values) -> np.ndarray:
         ordered = of(posterior)[observed][np.argsort(fitted(posterior)[observed], kind="stable")]

@@ -46,7 +46,7 @@ class _Zeros(Directed):
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         weight = 1 / (self.chance + policy.TYPICAL_EXCESS_ZEROS)
         values = posterior.row_values([self.excess * weight, self.chance * (1 - self.chance) * weight**2])
-        sums = posterior.sample.sum_rows(np.vecdot(values, posterior.row_weights[:, None]))
+        sums = posterior.sample.sum_rows(posterior.row_means(values))
         return sums[:, :1], sums[:, 1:]
 
 
@@ -61,7 +61,7 @@ class _OtherZeros(Rival):
 
     @staticmethod
     def _expected(posterior: Posterior, expression: Any) -> np.ndarray:
-        return np.vecdot(posterior.row_values([expression])[:, 0], posterior.row_weights)
+        return posterior.row_means(posterior.row_values([expression])[:, 0])
 
     def _shares(self, size: Size) -> str:
         return f"{size['observed']:.1%} of the rows are zero, where the model expects {size['expected']:.1%}"

@@ -165,7 +165,10 @@ class GradientTest(Test):
 
     def indicators(self, posterior: MarginalPosterior) -> np.ndarray:  # type: ignore[override]
         ratios = [self.few_ratios(part, self.few) for part in Ratios.parts(posterior, self.few)]
-        return (np.vstack(ratios) - 1) * self.root_share
+        excess = np.vstack(ratios)
+        excess -= 1
+        excess *= self.root_share
+        return excess
 
     def measure(self, fit: Fitted) -> np.ndarray:  # type: ignore[override]
         posterior = fit.marginal

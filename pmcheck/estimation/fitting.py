@@ -33,32 +33,34 @@ ZERO_VARIANCE = 1e-2
 MAX_LISTED = 10
 
 
-def with_family(fit: Fitted, re_family: Any, random_seed: RandomSeed = None) -> Fitted:
+def with_family(fit: Fitted, re_family: Any, random_seed: RandomSeed = None, rough: bool = False) -> Fitted:
     """Another family on a fit's hierarchy and responses. It raises no warning, but keeps the notes.
 
-    So that likelihoods compare, REML gives way to maximum likelihood, and too few nodes to enough.
+    So that likelihoods compare, REML gives way to maximum likelihood, and too few nodes to enough. `rough` is as for
+    a `Search`.
     """
     family = families.get(re_family)
     seed = seed_from(0 if random_seed is None else random_seed)
-    rough = fit.hierarchy.clusters.structure == "clustered" and not fit.marginal.accurate
-    if fit.re_family != "normal" or fit.estimator == "reml" or rough:
+    is_coarse = fit.hierarchy.clusters.structure == "clustered" and not fit.marginal.accurate
+    if fit.re_family != "normal" or fit.estimator == "reml" or is_coarse:
         estimator = "ml" if fit.estimator == "reml" else fit.estimator
         normal = _fitted(choose_integrator(fit.hierarchy), estimator, fit.responses, source=fit.source)[0]
         fit = dataclasses.replace(fit, estimate=normal.estimate, notes=normal.notes)
-    return fit if isinstance(family, families.Normal) else _with_family(fit, family, seed)[0]
+    return fit if isinstance(family, families.Normal) else _with_family(fit, family, seed, rough=rough)[0]
 
 
-def search_for(normal: Fitted, family: families.Family, nodes: int | str = "auto") -> Search | LevelSearch:
-    kind = (
-        Search if normal.hierarchy.clusters.structure == "clustered" and not normal.hierarchy.general else LevelSearch
-    )
-    return kind(normal.hierarchy, family, normal.estimator, nodes)
+def search_for(
+    normal: Fitted, family: families.Family, nodes: int | str = "auto", rough: bool = False
+) -> Search | LevelSearch:
+    if normal.hierarchy.clusters.structure == "clustered" and not normal.hierarchy.general:
+        return Search(normal.hierarchy, family, normal.estimator, nodes, rough)
+    return LevelSearch(normal.hierarchy, family, normal.estimator, nodes)
 
 
 def _with_family(
-    normal: Fitted, family: families.Family, seed: int, nodes: int | str = "auto"
+    normal: Fitted, family: families.Family, seed: int, nodes: int | str = "auto", rough: bool = False
 ) -> tuple[Fitted, list[Note]]:
-    best = search_for(normal, family, nodes)(normal.estimate, np.random.default_rng(seed))
+    best = search_for(normal, family, nodes, rough)(normal.estimate, np.random.default_rng(seed))
     found, degenerate = diagnosed(best.objective, best.optimum, normal.estimate)
     notes = [*_about_data(normal.hierarchy), *_undetermined(normal.estimate)]
     if normal.estimator == "map" and (normal.estimate.infinite or normal.estimate.collinear):

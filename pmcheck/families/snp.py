@@ -22,6 +22,8 @@ from pmcheck.kernels.matrices import cholesky
 from pmcheck.kernels.native import SmoothMap
 
 MAX_COEFFICIENTS = 15
+MAX_PROPOSALS = 1_000_000
+"""That are held at once."""
 FOLD = 12.0
 """How fast a sampler's prior fades beyond the half sphere that it keeps to. Any value gives the same posterior."""
 
@@ -127,6 +129,27 @@ class _SNP(DensityLaw):
         mean, root, _ = self._parts(eta)
         z = np.linalg.inv(root) @ (u.reshape(len(u), -1) - mean[:, None])
         return z.reshape(u.shape), -float(np.log(root.diagonal()).sum())
+
+    def _hermite(self, u: np.ndarray) -> np.ndarray:
+        """(coefficients, points): the orthonormal polynomials at u, which is (dimensions, points)."""
+        each = [self.basis @ np.vander(x, self.order + 1, increasing=True).T for x in u]
+        return np.prod([values[column] for values, column in zip(each, self.powers.T, strict=True)], axis=0)
+
+    def draw(self, eta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        """By rejection from a wider normal. P² is at most the polynomials' sum of squares, a function of |u| alone."""
+        mean, root, a = self._parts(eta)
+        d, variance = self.dimensions, 1 + 2 * self.order / self.dimensions
+
+        def thinning(u: np.ndarray) -> np.ndarray:
+            return np.exp((1 / variance - 1) * (u * u).sum(axis=0) / 2)
+
+        line = np.outer(np.eye(d)[0], np.linspace(0, 8, 161))
+        bound = 1.01 * ((self._hermite(line) ** 2).sum(axis=0) * thinning(line)).max()
+        kept = np.empty((d, 0))
+        while (missing := n - kept.shape[1]) > 0:
+            u = math.sqrt(variance) * rng.standard_normal((d, min(20 + 3 * len(a) * missing, MAX_PROPOSALS)))
+            kept = np.hstack([kept, u[:, bound * rng.random(u.shape[1]) < (a @ self._hermite(u)) ** 2 * thinning(u)]])
+        return np.linalg.solve(root, kept[:, :n] - mean[:, None])
 
     def grid(self, eta: np.ndarray) -> np.ndarray:
         mean, root, _ = self._parts(eta)

@@ -79,12 +79,24 @@ def even_grid(nodes: int, dimensions: int, reach: float) -> Grid:
 
 
 @functools.cache
+def polar_grid(rings: int) -> Grid:
+    """In two dimensions: the centre and some regular polygons, exact for polynomials of degree 4 × rings + 1."""
+    half_squares, masses = special.roots_genlaguerre(rings, 1)
+    sides = 4 * rings + 2
+    points = np.r_[0, np.outer(np.sqrt(2 * half_squares), np.exp(2j * np.pi * np.arange(sides) / sides)).ravel()]
+    weight = np.repeat(masses / half_squares / sides, sides)
+    log_weight = np.log(np.r_[1 - weight.sum(), weight]) + np.abs(points) ** 2 / 2
+    return padded_grid(np.c_[points.real, points.imag], log_weight, np.ones(len(points)))
+
+
+@functools.cache
 def fifth_degree_grid(dimensions: int) -> Grid:
-    """Exact for polynomials of degree five, with 2q² + 1 points (McNamee and Stenger 1967).
+    """Exact for polynomials of degree five, with 2q² + 1 points (McNamee and Stenger 1967), or for q = 2 with seven.
 
     A Gaussian model's score is quadratic in z, so this gives its scores and Hessians without error.
     """
-    q = dimensions
+    if (q := dimensions) == 2:
+        return polar_grid(1)
     axes = math.sqrt(3) * np.vstack([np.eye(dimensions), -np.eye(dimensions)])
     pairs = [a + b for a, b in itertools.combinations(axes, 2) if a @ b == 0]
     points = np.vstack([np.zeros(q), axes, *pairs])

@@ -7,8 +7,13 @@ kernel's inputs at one row.
 
 from __future__ import annotations
 
+import numpy as np
+
 from pmcheck.kernels.jit import Array, call_kernel, short_loops, step, unitwise
 from pmcheck.kernels.vectors import add_scaled, set_line
+
+BLOCK = 128
+"""So many rows of a design stay in the processor's cache while its columns are read in turn."""
 
 
 @unitwise
@@ -16,15 +21,16 @@ def add_terms(
     design: Array, data: Array, coefficients: Array, groups: Array, group_of: Array, inputs: Array, loading: Array
 ) -> None:
     short_loops()
-    for row in range(len(design)):
+    for first in range(0, len(design), BLOCK):
+        rows = range(np.uint64(first), np.uint64(min(first + BLOCK, len(design))))
         for t in range(len(coefficients)):
-            channel, slot = groups[0, group_of[t]], groups[1, group_of[t]]
-            if slot < loading.shape[1]:
-                loading[channel, slot, row] += coefficients[t] * design[row, t]
-            else:
-                inputs[channel, row] += coefficients[t] * design[row, t]
+            channel, slot, coefficient = groups[0, group_of[t]], groups[1, group_of[t]], coefficients[t]
+            total = loading[channel, slot] if slot < loading.shape[1] else inputs[channel]
+            for row in rows:
+                total[row] += coefficient * design[row, t]
         for d in range(data.shape[1]):
-            inputs[len(inputs) - data.shape[1] + d, row] = data[row, d]
+            for row in rows:
+                inputs[len(inputs) - data.shape[1] + d, row] = data[row, d]
 
 
 @step

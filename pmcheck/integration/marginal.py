@@ -159,7 +159,8 @@ class MarginalPosterior(Posterior):
         """(units, p)."""
         if self._derivatives or (self.likelihood.cheap_hessian and not self.likelihood.mixture):
             return self.unconstrained_scores @ self._change[0]
-        return self.likelihood.scores(self.theta)[1] @ self._change[0]
+        self.logliks, scores = self.likelihood.scores(self.theta)
+        return scores @ self._change[0]
 
     @functools.cached_property
     def mean_score(self) -> np.ndarray:  # type: ignore[override]

@@ -132,25 +132,24 @@ class Posterior(ABC):
         """(rows, nodes): the weights of each row's unit."""
         return self.nodes.weights.take(self.sample.unit, axis=0)
 
-    @functools.cached_property
-    def weighted_slopes(self) -> np.ndarray:
-        """ℓ′ times those weights, so that E[ℓ′ f] is one product."""
-        return self.row_weights * self.row_slopes
+    def row_means(self, values: np.ndarray) -> np.ndarray:
+        """The posterior mean of values that are shaped (rows, nodes) or (rows, k, nodes)."""
+        return np.vecdot(values.swapaxes(0, -2), self.row_weights).T
 
     @functools.cached_property
     def row_scores(self) -> np.ndarray:
         """E[ℓ′] for each row."""
-        return np.vecdot(self.row_weights, self.row_slopes)
+        return self.row_means(self.row_slopes)
 
     @functools.cached_property
     def row_information(self) -> np.ndarray:
         """E[−ℓ″] for each row."""
-        return -np.vecdot(self.row_weights, self.row_curvatures)
+        return -self.row_means(self.row_curvatures)
 
     @property
     def row_slope_variances(self) -> np.ndarray:
         """Var[ℓ′] for each row."""
-        return np.vecdot(self.weighted_slopes, self.row_slopes) - self.row_scores**2
+        return self.row_means(self.row_slopes**2) - self.row_scores**2
 
     def shifted_rows(self, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """Some rows' log densities at the effects' posterior mean, with the predictor moved by `shifts` (rows, k)."""

@@ -13,6 +13,9 @@ import numpy as np
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration import loops
 
+NARROW = 8
+"""NumPy adds up rows column by column, which is slow for more columns than this."""
+
 
 def _mixed(x: np.ndarray) -> np.ndarray:
     """The SplitMix64 finaliser: two different clusters share a key with probability 2⁻⁶⁴."""
@@ -62,6 +65,8 @@ class Sample:
 
     def sum_rows(self, values: np.ndarray) -> np.ndarray:
         """Add up the first axis within each unit."""
+        if values.ndim == 2 and values.shape[1] > NARROW and values.dtype == float:
+            return self.weighted_sums(np.ones((len(values), 1)), values)[:, 0]
         return np.add.reduceat(values, self.start[:-1], axis=0)
 
     def weighted_sums(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -126,7 +131,7 @@ class SampleBuilder:
             self._stacks = {len(y): (rows, start, design)} | {n: s for n, s in self._stacks.items() if n == 1}
         data = np.tile(hierarchy.data, (len(y), 1))
         for column, index in hierarchy.response_index.items():
-            data[:, column] = np.where(index >= 0, y[:, index], hierarchy.data[:, column]).ravel()
+            np.copyto(data[:, column].reshape(len(y), -1), y.take(index, axis=1), where=index >= 0)
         units = np.arange(len(y) * hierarchy.n_clusters)
         return Sample(y, *self._stacks[len(y)], data, np.ones(len(units)), units % hierarchy.n_clusters, units)
 

@@ -193,6 +193,8 @@ def _add(a: Node, b: Node) -> Node | None:
         return _complement(b.args[0])
     if a.op == "const" and b.op == "add" and b.args[0].op == "const":
         return (a + b.args[0]) + b.args[1]
+    if a.op == "neg" and a.args[0].op == b.op == "softplus" and a.args[0].args[0] is -b.args[0]:  # logit of a sigmoid
+        return b.args[0]
     return None
 
 

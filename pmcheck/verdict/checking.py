@@ -159,7 +159,7 @@ def fit_or_reason(
 def report_on(fit: Fitted, found: Calibration, seed: int, contrasts: dict[str, Quantity]) -> Report:
     widener = Widener(found.fit, seed)
     weighed = rivals.weigh(widener, found)
-    weighed[:1] = [rivals.polished(widener, best) for best in weighed[:1]]
+    weighed[:1] = [rivals.polished(widener, best) if best.counts else best for best in weighed[:1]]
     named, tied = rivals.worth_naming(weighed)
     findings = [
         finding(one, widener, rivals.p_value_behind(one, found), rivals.other_forms(one, weighed)) for one in named

@@ -167,6 +167,18 @@ class ModelSearch:
         if any(not step.finding.weighed.rival.is_plain for step in self.steps):
             yield from self._other_law()
 
+    def _does_as_well(self, fit: Fitted, whole: Fitted) -> bool:
+        loss, n_fewer = Widener(fit, self.seed).gain(whole), whole.n_params - fit.n_params
+        same_law = fit.hierarchy.likelihood.bounds == whole.hierarchy.likelihood.bounds
+        return same_law and rivals.log_likelihood_ratio_p(loss, n_fewer) > math.log(policy.LEVEL)
+
+    def _sketched(self, base: Fitted, steps: Sequence[Step]) -> Fitted:
+        """The last fit of `_replayed`, at a third of the cost, since no prior is read."""
+        for step in steps:
+            widener, one = Widener(base, self.seed), step.finding.weighed
+            base = widener.rough(one.cause, one.rival)
+        return widener.exact(base)
+
     def _replayed(self, base: Fit, steps: Sequence[Step]) -> list[Step]:
         """The same changes to another model."""
         found: list[Step] = []
@@ -179,19 +191,16 @@ class ModelSearch:
 
     def _pruned(self, steps: list[Step]) -> tuple[list[Step], list[Step]]:
         """The steps that the last model still needs, and the others."""
-        dropped = []
+        dropped: list[Step] = []
         for k in reversed(range(len(steps) - 1)):
             own, whole = steps[k].finding.weighed, steps[-1].fit
             is_replaced = any(step.finding.weighed.cause is own.cause for step in steps[k + 1 :])
             if not is_replaced and (not own.rival.is_nested or _is_clearly_needed(steps[k], whole)):
                 continue
             with contextlib.suppress(NotApplicable, PmcheckError, np.linalg.LinAlgError):
-                rest = self._replayed(steps[k - 1].fit if k else self.first, steps[k + 1 :])
-                loss, n_fewer = Widener(rest[-1].fit, self.seed).gain(whole), whole.n_params - rest[-1].fit.n_params
-                same_law = rest[-1].fit.hierarchy.likelihood.bounds == whole.hierarchy.likelihood.bounds
-                if same_law and rivals.log_likelihood_ratio_p(loss, n_fewer) > math.log(policy.LEVEL):
-                    dropped.append(steps[k])
-                    steps = [*steps[:k], *rest]
+                base, later = steps[k - 1].fit if k else self.first, steps[k + 1 :]
+                if self._does_as_well(self._sketched(base, later), whole):
+                    steps, dropped = [*steps[:k], *self._replayed(base, later)], [*dropped, steps[k]]
         return steps, dropped
 
     def _in_turn(self) -> Iterator[Finding]:

@@ -108,7 +108,7 @@ class Widener:
         if rival.family is not None:
             if fit.re_family != "normal" and rival.fit.posterior.family == "normal":
                 raise NotApplicable("only one grouping at a time can have another family")
-            return with_family(fit, rival.family, self.seed)
+            return with_family(fit, rival.family, self.seed, rough=True)
         if (
             fit.hierarchy.clusters.structure != "clustered" and fit.work > policy.MAX_RIVAL_WORK
         ):  # no wider model is less work, so read none
@@ -117,12 +117,12 @@ class Widener:
         if rival.depends_on_responses or key not in self._cache:
             self._cache[key] = self._read(rival, sketch=True)
         model, integrator = self._cache.pop(key) if rival.depends_on_responses else self._cache[key]
-        return self._climbed(rival, model, integrator, self._start(rival, integrator.hierarchy))
+        return self._climbed(rival, model, self._with_nodes(integrator), self._start(rival, integrator.hierarchy))
 
     def _climbed(self, rival: Rival, model: Any, integrator: Integrator, start: np.ndarray) -> Fitted:
         fit = self.fit
         y = integrator.hierarchy.y if rival.depends_on_responses else fit.responses  # another law may number them anew
-        likelihood = self._with_nodes(integrator).given(y)
+        likelihood = integrator.given(y)
         if likelihood.work > policy.MAX_RIVAL_WORK:
             raise NotApplicable(TOO_LARGE)
         objective = Objective(likelihood, fit.estimator, self._held(integrator))
@@ -139,7 +139,12 @@ class Widener:
 
     def exact(self, wider: Fitted) -> Fitted:
         """With the nodes and the diagnosis of a fit of its own."""
-        if wider.source is self.fit.source or wider.work > policy.EXACT_WORK:
+        if wider.source is self.fit.source:  # another family, whose search may have been rough
+            rule, family = wider.likelihood.rule, wider.integrator.family
+            return (
+                with_family(self.fit, family.asked, self.seed) if family and rule.ladder and rule.resolution else wider
+            )
+        if wider.work > policy.EXACT_WORK:
             return wider
         objective = wider.estimate.objective.of(wider.likelihood.refined(wider.theta))
         if wider.re_family == "normal":
@@ -153,6 +158,7 @@ class Widener:
         if rival.family is not None:
             return self.exact(ranked or self.rough(cause, rival))
         model, integrator = self._read(rival, sketch=False)
+        integrator = integrator.by(ranked.likelihood.rule) if ranked else self._with_nodes(integrator)
         start = ranked.estimate.restart if ranked else self._start(rival, integrator.hierarchy)
         return self.exact(self._climbed(rival, model, integrator, start))
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pmcheck.estimation.climbing import ascend
 from pmcheck.estimation.diagnosis import Estimate
 from pmcheck.estimation.families import mixture_starts
-from pmcheck.estimation.newton import Optimum
+from pmcheck.estimation.families.shapes import reweighted
+from pmcheck.estimation.newton import Optimum, maximise
 from pmcheck.estimation.objective import Objective
 from pmcheck.families.base import Family, Law
 from pmcheck.families.mixture import Components, MixtureLaw, Spread, mixture_law
@@ -28,8 +30,16 @@ from pmcheck.integration.sample import Sample
 SCREENED = 600
 """Starts are tried on a subset of about this many distinct clusters, and only the best go on to all."""
 MANY_STARTS = 20
-"""With more, several effects and normal rows, starts are first tried with the fewest nodes. Under other rows so coarse
-a rule leads away from the best maximum."""
+"""With more, several effects and normal rows, twice as many are first tried at the normal fit's θ, and the best of
+those with few nodes. Under other rows θ moves too far with the law, and so coarse a rule leads away from the top."""
+SHAPES = 12
+"""So many distinct maxima at the normal fit's θ go on."""
+FIRST_STEPS = 6
+"""A family that is only to be ranked gives each start this many. One that gains enough to count shows it by then."""
+RERANKED = 12
+"""So many distinct maxima are valued again by a better rule."""
+RANKING_ERROR = 0.3
+"""In the log-likelihood of such a family. It is a bound, and the clusters' errors mostly cancel."""
 MAX_POINTS = 40
 """The most points in an NPMLE. Real data need far fewer, so this only ends a search that has gone wrong."""
 DISTINCT = 0.02
@@ -53,6 +63,9 @@ MIN_SPREAD = 0.05
 MIN_WEIGHT = 1e-4
 """The least weight in a parent mixture, so that an empty component can fill again."""
 
+_CLIMBED: WeakKeyDictionary[Sample, dict[Hashable, list[Optimum]]] = WeakKeyDictionary()
+"""A mixture's search begins with that of each smaller one, and often those have been fitted too."""
+
 
 class LocalMaximum(NamedTuple):
     objective: Objective
@@ -69,6 +82,14 @@ def _best(candidates: Sequence[LocalMaximum], count: int) -> list[LocalMaximum]:
     return kept[:count]
 
 
+def _reranked(found: Sequence[LocalMaximum]) -> tuple[Objective, list[LocalMaximum]]:
+    """A better rule, and the best maxima by it. A climb follows its own rule's error, and may lead by that alone."""
+    distinct = _best(found, RERANKED)
+    objective, top = distinct[0]
+    objective = objective.of(objective.likelihood.refined(top.theta, RANKING_ERROR))
+    return objective, sorted(distinct, key=lambda each: -objective.value(each.optimum.theta))
+
+
 def lifted(hierarchy: Hierarchy, theta: np.ndarray, restart: np.ndarray, slots: Sequence[int]) -> np.ndarray:
     """The normal estimate, unless a variance of zero in these slots would leave the family nothing to shape."""
     here, inside = (np.abs(loading_matrix(hierarchy, at)[:, slots]).max(axis=0, initial=0) for at in (theta, restart))
@@ -83,9 +104,14 @@ def source_of_starts(law: Law, rng: np.random.Generator) -> np.random.Generator:
 
 
 class Search:
-    """One family on one hierarchy. It keeps what it compiles, so it serves any number of data sets."""
+    """One family on one hierarchy. It keeps what it compiles, so it serves any number of data sets.
 
-    def __init__(self, hierarchy: Hierarchy, family: Family, estimator: str, nodes: int | str = "auto") -> None:
+    `rough` says that the fit only serves to rank models. That saves work where quadrature is over several effects.
+    """
+
+    def __init__(
+        self, hierarchy: Hierarchy, family: Family, estimator: str, nodes: int | str = "auto", rough: bool = False
+    ) -> None:
         self.slots = changed_slots(hierarchy, family)
         self.hierarchy = hierarchy
         self.estimator = estimator
@@ -95,6 +121,7 @@ class Search:
         self.rebase = mixture_starts.Rebase(hierarchy, self.slots)
         self._normal = quadrature_integrator(hierarchy, MIN_FAMILY_NODES)
         self.integrator = family_integrator(self.family, nodes, self._normal)
+        self.rough = rough and hierarchy.n_slots > 1 and bool(self.integrator.rule.ladder)
         self._mixtures: dict[tuple[int, Spread], Integrator] = {}
         if own := self.family.mixture:
             self._mixtures[own.k, own.spread] = self.integrator
@@ -108,8 +135,22 @@ class Search:
         return likelihood
 
     def _tried(self, likelihood: MarginalLikelihood, starts: Sequence[np.ndarray]) -> list[LocalMaximum]:
-        objective = Objective(likelihood, self.estimator)
-        return [LocalMaximum(objective, ascend(objective, start, ROUGH_STEPS, ROUGH_TOLERANCE)) for start in starts]
+        objective, steps = Objective(likelihood, self.estimator), FIRST_STEPS if self.rough else ROUGH_STEPS
+        integrator, known = likelihood.integrator, _CLIMBED.setdefault(likelihood.sample, {})
+        assert integrator.family is not None
+        key = integrator.family.law, *self.slots, integrator.rule, self.estimator, steps, np.array(starts).tobytes()
+        if key not in known:
+            known[key] = [ascend(objective, start, steps, ROUGH_TOLERANCE) for start in starts]
+        return [LocalMaximum(objective, optimum) for optimum in known[key]]
+
+    def _ranked(self, found: Sequence[LocalMaximum]) -> LocalMaximum:
+        """The best two starts get some more steps, and the better of them goes to its top."""
+        objective, best = _reranked(found)
+        objective = objective.of(
+            objective.likelihood.by(dataclasses.replace(objective.likelihood.rule, resolution=DISTINCT))
+        )
+        tops = [LocalMaximum(objective, ascend(objective, each.optimum.theta, FIRST_STEPS)) for each in best[:2]]
+        return self._polished(_best(tops, 1)[0], RANKING_ERROR)
 
     def _neared(self, candidate: LocalMaximum) -> LocalMaximum:
         """Where a lattice is needed, most steps are taken on a smaller one. Several starts often meet there."""
@@ -122,12 +163,12 @@ class Search:
         objective = objective.of(needed.by(dataclasses.replace(coarse, resolution=ROUGH_TOLERANCE)))
         return LocalMaximum(candidate.objective, ascend(objective, optimum.theta, ROUGH_STEPS))
 
-    def _polished(self, candidate: LocalMaximum) -> LocalMaximum:
+    def _polished(self, candidate: LocalMaximum, tolerance: float | None = None) -> LocalMaximum:
         """Climb to the top, with as many nodes as it takes there."""
         objective, optimum = dataclasses.replace(candidate.objective, estimator=self.estimator), candidate.optimum
         for attempt in range(4):
             likelihood = objective.likelihood
-            better = likelihood.refined(optimum.theta)
+            better = likelihood.refined(optimum.theta, tolerance)
             if attempt and (better.rule.nodes or 0) <= (likelihood.rule.nodes or 0):
                 objective = objective.of(likelihood.by(dataclasses.replace(likelihood.rule, error=better.rule.error)))
                 break
@@ -145,8 +186,14 @@ class Search:
             ]
         likelihood = self.integrator.on(sample)
         if len(starts) > MANY_STARTS and self.hierarchy.n_slots > 1 and self.hierarchy.is_gaussian:
+            gain, bounded = reweighted(self.family, theta, sample), np.ones(len(self.law.start), dtype=bool)
+            etas = np.unique([*(start[len(theta) :] for start in starts), *self.law.starts(rng)], axis=0)
+            held = [maximise(gain, eta, bounded, limit=ROUGH_STEPS, resolution=DISTINCT) for eta in etas]
+            shapes = _best([LocalMaximum(Objective(likelihood, "ml"), optimum) for optimum in held], SHAPES)
+            starts = [np.r_[theta, shape.optimum.theta] for shape in shapes]
             coarse = self._tried(likelihood.by(likelihood.rule.with_nodes(self.law.fewest_nodes)), starts)
             starts = [candidate.optimum.theta for candidate in _best(coarse, 5)]
+            likelihood = likelihood.by(likelihood.rule.with_nodes(self.law.fewest_nodes + 2))
         return self._tried(likelihood, starts)
 
     def _mixed(self, theta: np.ndarray, sample: Sample, rng: np.random.Generator) -> list[LocalMaximum]:
@@ -242,12 +289,15 @@ class Search:
                     for candidate in _best(found, 3)
                 ]
                 found = self._tried(self.integrator.on(sample), starts)
-            return self._chosen(found)
+            return self._ranked(found) if self.rough else self._chosen(found)
 
     def _chosen(self, found: Sequence[LocalMaximum]) -> LocalMaximum:
         """Polish the best few. One whose integral cannot be trusted is the last resort."""
         top = max(each.optimum.value for each in found)
-        near = [self._neared(self._restrained(one)) for one in _best(found, 3) if one.optimum.value >= top - CONTENDER]
+        best = [one for one in _best(found, 3) if one.optimum.value >= top - CONTENDER]
+        if best[0].objective.likelihood.rule.ladder and len(_best(found, 4)) > len(best):
+            best += [one for one in _reranked(found)[1][:1] if not any(one is other for other in best)]
+        near = [self._neared(self._restrained(one)) for one in best]
         polished = [self._polished(candidate) for candidate in _best(near, 3)]
         return max(
             polished,

@@ -15,7 +15,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.random.basic import BernoulliRV, BetaRV, CategoricalRV
+from pytensor.tensor.random.basic import BernoulliRV, BetaRV, CategoricalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
@@ -66,9 +66,16 @@ def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...] 
     return (p.cumsum(axis=-1) < np.expand_dims(levels, -1)).sum(axis=-1)
 
 
+def _normal(rng: np.random.Generator, mean: np.ndarray, sd: np.ndarray, size: tuple[int, ...] | None) -> np.ndarray:
+    if not np.size(sd) or not np.min(sd) > 0:
+        return np.asarray(rng.normal(mean, sd, size))
+    return mean + sd * rng.standard_normal(np.broadcast_shapes(np.shape(mean), np.shape(sd)) if size is None else size)
+
+
 _QUICKER_DRAWS: dict[type, Callable[..., Any]] = {
     BernoulliRV: _bernoulli,
     CategoricalRV: _categorical,
+    NormalRV: _normal,
     BetaRV: lambda rng, a, b, size: rng.beta(a, b, size).clip(1e-300, np.nextafter(1, 0)),
 }
 """The same numbers as pytensor's, which draws the first through scipy.stats and the second row by row, and rounds the

@@ -62,7 +62,8 @@ def mean_of(law: Variable, grades: Sequence[float] = ()) -> Variable | None:
             return arguments_of(candidate)[0]
         if kind_of(candidate) == "Categorical":
             (p,) = arguments_of(candidate)
-            return (p * (np.array(grades) if grades else pt.arange(p.shape[-1]))).sum(axis=-1)
+            values = np.array(grades) if grades else pt.arange(p.shape[-1], dtype=p.dtype)
+            return pt.dot(p, values) if p.ndim == 2 else (p * values).sum(axis=-1)
         try:
             return law_mean(candidate)
         except Exception:  # PyMC has several ways of saying that it knows none

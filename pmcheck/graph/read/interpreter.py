@@ -17,7 +17,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import sparse
 
 from pmcheck.graph.evaluate.program import UNCHANGED, flags_behind, inner_graph, leaf_value, runner
-from pmcheck.graph.read.tensors import Algebra, Data, Tensor, Unreadable
+from pmcheck.graph.read.tensors import Algebra, Data, Tensor, Unreadable, squash
 from pmcheck.kernels import matrices
 from pmcheck.kernels.expr import ONE, Node, apply, const, switch, total
 from pmcheck.kernels.scalar_ops import scalar_node
@@ -238,7 +238,7 @@ class Interpreter:
             size = math.prod(source.shape)
             index = np.asarray(np.clip(positions - (ends[k] - size), 0, size - 1))
             options.append(self.algebra.gather(source, index) if size else Tensor(ONE, positions.shape))
-        return self.algebra.choose(np.asarray(which), options)
+        return self.algebra.choose(squash(np.asarray(which)), options)
 
     def _join(self, node: Any, values: list[Any]) -> Tensor:
         has_axis = type(node.op).__name__ == "Join" and not hasattr(node.op, "axis")

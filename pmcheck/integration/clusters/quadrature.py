@@ -12,7 +12,7 @@ from pmcheck.integration.clusters.modes import find_modes
 from pmcheck.integration.clusters.moments import NONE, Results, integrate
 from pmcheck.integration.densities import Channels, CompiledDensity
 from pmcheck.integration.derivatives import Derivatives, in_theta, joined, summed_in_theta
-from pmcheck.integration.grids import product_grid
+from pmcheck.integration.grids import polar_grid, product_grid
 from pmcheck.integration.integrator import Integrator
 from pmcheck.integration.likelihood import PIECE_SIZE, MarginalLikelihood, Nodes, Total
 from pmcheck.integration.rules import Rule
@@ -108,7 +108,9 @@ class Quadrature(MarginalLikelihood):
         centres, roots, density = self.place(channels, self.rule)
         # Posterior moments of degree eight are wanted here, which the rule for a Gaussian likelihood does not give.
         q = self.hierarchy.n_slots
-        grid = self.rule.grid if self.rule.nodes or q > 4 else product_grid(8 if q == 1 else 5 if q < 4 else 4, q)
+        grid = self.rule.grid
+        if not self.rule.nodes and q <= 4:
+            grid = polar_grid(2) if q == 2 else product_grid({1: 8, 3: 5, 4: 4}[q], q)
         z = centres[:, :, None] + roots @ grid.points
         rows = channels.at_nodes(density.predictor, self.sample.start[:-1], self.sample.start[1:], z, by_row=True)
         totals = self.sample.sum_rows(rows[:, 0]) + grid.log_weight - 0.5 * (z * z).sum(axis=1)

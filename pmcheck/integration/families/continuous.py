@@ -53,7 +53,7 @@ def _law_at(kernel: Kernel, eta: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=32)
-def _law_kernels(family: EffectsFamily) -> tuple[Kernel, ...]:
+def law_kernels(family: EffectsFamily) -> tuple[Kernel, ...]:
     """The log density of all slots: alone, and with two derivatives in η."""
     assert isinstance(family.law, WarpedLaw)
     eta = etas(len(family.law.start))
@@ -73,7 +73,7 @@ class FamilyQuadrature(MarginalLikelihood):
         self.law = integrator.family.law
         self.n_own = self.family.n_own
         self.density: CompiledDensity = integrator.density
-        self._densities = _law_kernels(self.family)
+        self._densities = law_kernels(self.family)
         self._last = AtModes(self.density, sample)
         """Each unit's centre and root in u. At first they are those under normal effects."""
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pmcheck.hierarchy.mean import Predictor
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration.densities import finite_kernel
 from pmcheck.integration.joint import loops
+from pmcheck.integration.joint.cholesky import Cholesky
 from pmcheck.integration.joint.laplace import Laplace
 from pmcheck.integration.likelihood import Nodes
 from pmcheck.integration.posterior import Posterior
@@ -39,6 +41,9 @@ def _signs(n_latents: int) -> np.ndarray:
     return np.random.default_rng(0).choice([-1.0, 1.0], (n_latents + 1, PAIRS))
 
 
+_SPREADS: WeakKeyDictionary[Cholesky, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
+"""The latents' variances, and their deviations at the first node of each pair. The data sets of a Gaussian model share
+one factor, and so these."""
 samples_of = functools.lru_cache(maxsize=8)(SampleBuilder)
 
 
@@ -54,11 +59,13 @@ class JointPosterior:
             raise np.linalg.LinAlgError("The effects have no joint mode.")
         self.expansion = found
         self.means = laplace.by_latent(found.mode.z + found.shift, 0.0)
-        self.variances = laplace.by_latent(laplace.variances(found), 1.0)
+        layout, factor = laplace.layout, found.mode.factor
+        if factor not in _SPREADS:
+            noise = np.ascontiguousarray(_signs(hierarchy.n_latents)[layout.latent].T)
+            _SPREADS[factor] = laplace.variances(found), np.array([factor.colour(signs) for signs in noise])
+        variances, deviations = _SPREADS[factor]
+        self.variances = laplace.by_latent(variances, 1.0)
         """(data sets, latents + 1)."""
-        layout = laplace.layout
-        noise = _signs(hierarchy.n_latents)[layout.latent].T
-        deviations = np.array([found.mode.factor.colour(np.ascontiguousarray(signs)) for signs in noise])
         self.draws = self.means[..., None] + laplace.by_latent(np.vstack([deviations, -deviations]).T, 0.0)
         """(data sets, latents + 1, nodes)."""
         loading = found.mode.loading
@@ -102,7 +109,8 @@ class JointDraws(Posterior):
         hierarchy, inputs = self.hierarchy, self._inputs
         kernel = finite_kernel(tuple(expressions), (), (*hierarchy.channels, *hierarchy.data_variables))
         values = kernel.over(inputs.reshape(len(inputs), -1)).reshape(-1, *inputs.shape[1:])
-        values[:, ~hierarchy.observed[self.sample.rows]] = 0
+        if not hierarchy.observed.all():
+            values[:, ~hierarchy.observed[self.sample.rows]] = 0
         return values.swapaxes(0, 1)
 
     def _with_rows(self, nodes: Nodes) -> Nodes:
@@ -190,9 +198,8 @@ class LevelPosterior(JointDraws):
         square = m * m
         return np.array([m, square - r, m * (square - 3 * r), square * (square - 6 * r) + 3 * r * r])
 
-    @functools.cached_property
-    def row_weights(self) -> np.ndarray:
-        return np.broadcast_to(0.5 / PAIRS, (len(self.sample.rows), 2 * PAIRS))
+    def row_means(self, values: np.ndarray) -> np.ndarray:
+        return (values.swapaxes(0, -2) @ np.full(2 * PAIRS, 0.5 / PAIRS)).T
 
     @property
     def row_slope_variances(self) -> np.ndarray:

@@ -192,11 +192,11 @@ class Laplace(MarginalLikelihood):
         return found.mode.logliks, found.scores
 
     def derivatives(self, theta: np.ndarray) -> Derivatives:
-        """The cheaper form takes one-sided differences, whose error is less than its own."""
-        if not self.rule.by_level:
+        """Where a pass is so dear that there is a cheaper form, differences are one-sided."""
+        if not self.layout.by_level:
             return super().derivatives(theta)
         logliks, scores = self.scores(theta)
-        steps = np.diag(BY_LEVEL_STEPS * self.steps(theta))
+        steps = np.diag((BY_LEVEL_STEPS if self.rule.by_level else 1) * self.steps(theta))
         hessians = np.stack([(self.scores(theta + d)[1] - scores) / d.sum() for d in steps], axis=1)
         return logliks, scores, (hessians + hessians.mT) / 2
 
