@@ -102,8 +102,8 @@ def after_the_verdict():
         (20 * min(c[0] for c in checks), []),
     )
     for name in ("toenail", "sleepstudy", "epil"):
-        seconds(pmcheck.mend, name)
-        (ours, (mending,)), (first, _) = seconds(pmcheck.mend, name), seconds(pmcheck.check, name, bootstrap=0)
+        runs = partial(seconds, pmcheck.mend, name), partial(seconds, pmcheck.check, name, bootstrap=0)
+        (ours, (mending,)), (first, _) = in_turns(*runs, rounds=4)
         k = len(mending.findings)
         row(f"`mend` on {name}, {k} steps", ours, f"{2 * (k + 1)} × its first check", (2 * (k + 1) * first, []))
 

@@ -28,7 +28,8 @@ from pmcheck.kernels.symmetric import scaled_inverse
 CLUSTERS = 16_000
 MAX_ROWS = 2_000_000
 MAX_WORK = 1.5e7
-"""Row densities for one pass over the simulated clusters. To keep to it, as few as a sixth of them are drawn."""
+"""Row densities for one pass over the simulated clusters, each counted once for each channel that effects move. To keep
+to it, as few as a sixth of the clusters are drawn."""
 SIMULATED_ERROR = 2.5e-4
 """The mean error allowed in a simulated cluster's log-likelihood. Errors add up over the data's clusters, but a
 simulated cluster's only has to be small beside its spread: this adds under 1% to an indicator's variance."""
@@ -46,7 +47,7 @@ class Pool:
         posterior = fit.marginal
         hierarchy = fit.hierarchy
         n = hierarchy.n_clusters
-        work = fit.work / len(posterior.sample)
+        work = fit.work / len(posterior.sample) * max(1, hierarchy.n_latent_channels)
         clusters = min(CLUSTERS, max(CLUSTERS / 6, MAX_WORK / work))
         copies = max(1, min(math.ceil(clusters / n), MAX_ROWS // len(hierarchy.design)))
         y = np.array([posterior.simulate(rng) for _ in progress.ticking(range(copies))])

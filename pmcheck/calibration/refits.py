@@ -66,7 +66,7 @@ def _is_settled(report: Tally, outcomes: dict[str, Outcome], chosen: bool) -> bo
 def refit(
     outcomes: dict[str, Outcome], chosen: bool, looks: Sequence[int], run: Callable[..., list[Measures | None]]
 ) -> Refits:
-    """Every check is computed until the report's p-value is settled, and then only those whose own is not.
+    """Every check is computed until the report's p-value is settled, and then those in it whose own is not.
 
     `run` makes the replicates with some numbers, for all checks or for those that it is given.
     """
@@ -77,7 +77,9 @@ def refit(
     shared: list[Measures | None] = []
     for n in looks:
         for_all = not results or not _is_settled(report, outcomes, chosen)
-        unsettled = [name for name, tally in tallies.items() if not tally.settled and (for_all or tally.sizes)]
+        unsettled = [
+            name for name in report_weights(outcomes, chosen) if tallies[name].sizes and not tallies[name].settled
+        ]
         if not (for_all or unsettled):
             break
         results = results + run(range(len(results), n), None if for_all else frozenset(unsettled))

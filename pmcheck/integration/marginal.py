@@ -22,6 +22,8 @@ from pmcheck.kernels.symmetric import scaled_inverse
 
 MAX_HESSIAN_CELLS = 20_000_000
 """Units × parameters² that are kept for a whole sample: 160 MB."""
+KEPT_PIECES = 4
+"""A data set of so few pieces is read whole, which keeps its nodes from one check to the next."""
 
 _laplace_integrator = functools.lru_cache(maxsize=2)(laplace_integrator)
 
@@ -270,4 +272,5 @@ class MarginalPosterior(Posterior):
         rows = len(self.sample.rows)
         if self.likelihood.cheap_hessian:
             rows = int(rows / len(self.sample) * PIECE_SIZE / len(self.theta) ** 2) or rows
-        return self.parts(min(self.likelihood.piece_rows, rows))
+        is_kept = len(self.sample.y) == 1 and len(self.sample.rows) <= KEPT_PIECES * self.likelihood.piece_rows
+        return self.parts(rows if is_kept else min(self.likelihood.piece_rows, rows))

@@ -91,7 +91,7 @@ class Finding:
         one = self.weighed
         try:
             with progress.stage(f"Wider model: {self.kind}"), parallel.one_thread(), np.errstate(all="ignore"):
-                return Fit.of(self.widener.final(one.cause, one.rival, one.wider))
+                return Fit.of(self.widener.final(one.cause, one.rival, one.wider, one.is_polished))
         except NotApplicable as reason:
             raise UnsupportedModelError(f"There is no wider model for `{self.kind}`: {reason}. {self.advice}") from None
 

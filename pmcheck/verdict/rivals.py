@@ -48,6 +48,7 @@ class Weighed:
 
     added: tuple[str, ...] = ()
     """The names of the parameters that it adds."""
+    is_polished: bool = False
 
     @property
     def size(self) -> Size:
@@ -214,7 +215,7 @@ def polished(widener: Widener, one: Weighed) -> Weighed:
         label = f"Wider model: {one.cause.name}"
         with progress.stage(label), contextlib.suppress(NotApplicable, PmcheckError, np.linalg.LinAlgError):
             exact = weighed_by(widener, one.cause, one.rival, widener.exact(one.wider))
-            return dataclasses.replace(exact, evidence=one.evidence)
+            return dataclasses.replace(exact, evidence=one.evidence, is_polished=True)
     return one
 
 

@@ -139,12 +139,10 @@ class Widener:
 
     def exact(self, wider: Fitted) -> Fitted:
         """With the nodes and the diagnosis of a fit of its own."""
-        if wider.source is self.fit.source:  # another family, whose search may have been rough
-            rule, family = wider.likelihood.rule, wider.integrator.family
-            return (
-                with_family(self.fit, family.asked, self.seed) if family and rule.ladder and rule.resolution else wider
-            )
-        if wider.work > policy.EXACT_WORK:
+        rule, family = wider.likelihood.rule, wider.integrator.family
+        if wider.source is self.fit.source and family and rule.ladder and rule.resolution:  # its search was rough
+            return with_family(self.fit, family.asked, self.seed)
+        if wider.source is self.fit.source or wider.work > policy.EXACT_WORK:
             return wider
         objective = wider.estimate.objective.of(wider.likelihood.refined(wider.theta))
         if wider.re_family == "normal":
@@ -153,12 +151,16 @@ class Widener:
         edge = () if optimum.hessian is None else degenerate.flat_parameters(optimum.hessian, wider.parameters.bounded)
         return dataclasses.replace(wider, estimate=Estimate(objective, optimum, optimum.theta, edge))
 
-    def final(self, cause: Cause, rival: Rival, ranked: Fitted | None) -> Fitted:
-        """For the user to go on with: read with its priors, and fitted in full from where the ranking left it."""
+    def final(self, cause: Cause, rival: Rival, ranked: Fitted | None, is_exact: bool = False) -> Fitted:
+        """For the user to go on with: read with its priors, and fitted in full unless the ranking has done that."""
         if rival.family is not None:
             return self.exact(ranked or self.rough(cause, rival))
         model, integrator = self._read(rival, sketch=False)
         integrator = integrator.by(ranked.likelihood.rule) if ranked else self._with_nodes(integrator)
+        if ranked and is_exact:
+            found = ranked.estimate.of(integrator.given(ranked.responses))
+            if abs(found.objective.value(ranked.theta) - found.optimum.value) < policy.SAME_GAIN:
+                return type(ranked)(found, (), model)
         start = ranked.estimate.restart if ranked else self._start(rival, integrator.hierarchy)
         return self.exact(self._climbed(rival, model, integrator, start))
 

@@ -72,6 +72,17 @@ def test_only_a_check_near_the_level_gets_more_refits():
     assert found.outcomes["2"].p_bootstrap == pytest.approx(0.051, abs=0.001)
 
 
+@pytest.mark.parametrize(("chosen", "refits"), [(False, [199, 999, 199]), (True, [199, 999, 999])])
+def test_a_check_outside_the_verdict_gets_no_refits_of_its_own(chosen, refits):
+    observed = {"slope": 2000, "serial": 949.5, "mimt": 949.5}
+    outcomes = {name: Outcome(Test(), None, value) for name, value in observed.items()}
+
+    def run(numbers, only):
+        return [{name: np.array([(r + 1) * 7919 % 1000.0]) for name in only or observed} for r in numbers]
+
+    assert [outcome.n_counted for outcome in refit(outcomes, chosen, looks(999), run).outcomes.values()] == refits
+
+
 @pytest.mark.long
 def test_the_report_decides_as_all_refits_would_when_one_check_of_many_is_just_extreme_enough():
     """Among 99 replicates such a check often ranks second, which alone would look like a clear pass."""

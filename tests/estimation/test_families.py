@@ -12,7 +12,8 @@ from scipy import special, stats
 
 import pmcheck
 from pmcheck import families
-from pmcheck.estimation.fitting import with_family
+from pmcheck.estimation.families.shapes import reweighted
+from pmcheck.estimation.fitting import search_for, with_family
 
 # The lowest −2 log L that an independent dense-grid program found.
 TOENAIL = {
@@ -331,3 +332,34 @@ def test_refusals(toenail_fit, slopes, formula_fit):
     ]:
         with pytest.raises(error, match=message):
             pmcheck.fit(model, **options)
+
+
+def test_reweighted_posteriors_give_a_familys_likelihood_and_derivatives_at_the_normal_estimate(slopes):
+    search, sample = search_for(slopes, families.SNP(2)), slopes.data
+    gain, likelihood = reweighted(search.family, slopes.theta, sample), search.integrator.on(sample)
+    eta = np.array([0.05, -0.1, 0.08, 0.03, -0.05])
+    exact = [sample.count @ likelihood.logliks(np.r_[slopes.theta, at]) for at in (eta, 0 * eta)]
+    assert gain(eta, True).value - gain(0 * eta, True).value == pytest.approx(exact[0] - exact[1], abs=0.1)
+    for j, step in enumerate(1e-6 * np.eye(len(eta))):
+        up, down = gain(eta + step, True), gain(eta - step, True)
+        assert gain(eta, True).gradient[j] == pytest.approx((up.value - down.value) / 2e-6, abs=1e-5)
+        np.testing.assert_allclose(gain(eta, True).hessian[j], (up.gradient - down.gradient) / 2e-6, atol=1e-4)
+
+
+def test_a_mixture_is_the_same_after_a_smaller_one_and_alone(slopes):
+    with_family(slopes, "mixture(2)", 1)
+    after, alone = (with_family(fit, "mixture(3)", 1) for fit in (slopes, pmcheck.fit(slopes.source)))
+    assert after.loglik == pytest.approx(alone.loglik, abs=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::pmcheck.PmcheckWarning")
+def test_starts_that_follow_a_coarse_rules_error_do_not_crowd_out_the_best_maximum(dataset):
+    """With eight nodes three starts seem to gain 7, and then gain 2.8. Another gains 4.8 under any rule."""
+    model = pmcheck.from_formula("y ~ treat * month + (1 | id)", dataset("toenail"), "bernoulli")
+    normal = pmcheck.mend(model, 2, random_seed=1, allow=["slope", "serial"], progressbar=False).report.fit
+    for rough in (False, True):
+        fit = with_family(normal, "mixture(2)", 1, rough)
+        finest = fit.likelihood.by(fit.likelihood.rule.with_nodes(60))
+        assert fit.data.count @ finest.logliks(fit.theta) == pytest.approx(fit.loglik, abs=0.05)
+        assert fit.loglik - normal.loglik > 4.7

@@ -49,6 +49,17 @@ def test_densities_and_draws_are_those_of_scipy_standardised(name, parameters, r
     assert stats.kstest(mean + sd * family.draw(20_000, 1, **parameters), reference.cdf).pvalue > 1e-3
 
 
+@pytest.mark.parametrize(("order", "dimensions"), [(6, 1), (2, 2), (4, 2), (2, 3), (1, 5)])
+def test_draws_of_any_snp_law_have_independent_normal_scores(order, dimensions):
+    rng = np.random.default_rng(0)
+    law = families.SNP(order).law(dimensions)
+    eta = law.pack(rng.normal(size=len(law.start) + 1))
+    scores = law.normal_scores(eta, law.draw(eta, 20_000, rng))
+    assert min(stats.kstest(row, "norm").pvalue for row in scores) > 1e-3
+    assert stats.kstest((scores**2).sum(axis=0), "chi2", [dimensions]).pvalue > 1e-3
+    assert law.draw(eta, 0, rng).shape == (dimensions, 0)
+
+
 @pytest.mark.parametrize(("name", "parameters"), OTHERS)
 def test_mixtures_and_snp_are_standardised_and_draw_from_their_density(name, parameters):
     family, z = families.get(name), np.linspace(-12, 12, 24001)

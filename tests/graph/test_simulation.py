@@ -216,6 +216,13 @@ def test_binary_responses_are_those_that_pytensor_draws_from_the_same_stream(edg
     np.testing.assert_array_equal(found, law.owner.op.rng_fn(np.random.default_rng(1), p, found.shape), strict=True)
 
 
+@pytest.mark.parametrize(("sd", "size"), [(2.0, None), (np.array([1.0, 2.0, 3.0]), (4, 3)), (np.arange(3.0), None)])
+def test_normal_responses_are_those_that_numpy_draws_from_the_same_stream(sd, size):
+    mean = np.array([5.0, -1.0, 0.5])
+    (drawn,) = Program([], [pt.random.normal(mean, sd, size=size)])(rng=np.random.default_rng(0))
+    np.testing.assert_allclose(drawn, np.random.default_rng(0).normal(mean, sd, size), rtol=1e-14)
+
+
 @pytest.mark.parametrize("n_draws", [1, 16, 37])
 def test_the_average_over_draws_of_the_effects_is_the_mean_of_the_rates(n_draws):
     """With this many rows, 16 draws go through the graph together."""

@@ -10,6 +10,7 @@ from scipy import special, stats
 import pmcheck
 from pmcheck.calibration.pool import Pool
 from pmcheck.integration.derivatives import from_stencil, stencil
+from pmcheck.integration.grids import polar_grid
 from pmcheck.integration.lattice import lattice_grid
 
 CLUSTERS = 12
@@ -28,6 +29,14 @@ def curves(n_effects, noise):
         mean = sum(effect[group] * np.tile(power, CLUSTERS) for effect, power in zip(b, powers, strict=True))
         pm.StudentT("y", 2.5, mu=mean, sigma=pm.HalfNormal("s"), observed=y.ravel())
     return pmcheck.fit(model), y
+
+
+@pytest.mark.parametrize("rings", [1, 2])
+def test_a_polar_rule_gives_every_normal_moment_up_to_its_degree(rings):
+    (a, b), log_weight, _ = polar_grid(rings)
+    weights = np.exp(log_weight - (a * a + b * b) / 2)
+    for j, k in (pair for pair in np.ndindex(10, 10) if sum(pair) <= 4 * rings + 1):
+        assert weights @ (a**j * b**k) == pytest.approx(stats.norm.moment(j) * stats.norm.moment(k), abs=1e-10)
 
 
 @pytest.mark.parametrize(("nodes", "dimensions"), [(22, 2), (15, 3)])

@@ -100,6 +100,11 @@ def test_structural_zeros_are_recognised():
     assert with_derivatives(X * exp(Y), [X, Y])[3] is ZERO
 
 
+def test_the_logit_of_a_sigmoid_is_its_argument():
+    p = apply("sigmoid", X + Y)
+    assert log(p) - log(1 - p) is X + Y
+
+
 def test_a_long_sum_is_differentiated():
     variables = [var("theta", j) for j in range(1500)]
     slopes = gradient(total(v * v for v in variables), variables)

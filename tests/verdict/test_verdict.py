@@ -374,3 +374,19 @@ def test_a_mixture_knows_an_average_trend_about_as_well_as_the_normal_law_does(t
     mixture = pmcheck.fit(toenail_fit.source, re_family="mixture(3)", random_seed=1)
     normal, mixed = (impact_of(fit, None, None, {}).table["average_se"] for fit in (toenail_fit, mixture))
     assert mixed["beta[month]"] == pytest.approx(normal["beta[month]"], rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_family_that_was_ranked_roughly_is_handed_over_as_its_own_fit():
+    rng = np.random.default_rng(0)
+    group, time = np.repeat(np.arange(100), 6), rng.normal(size=600)
+    effects = 0.3 * rng.normal(size=(100, 2)) + np.outer(rng.random(100) < 0.4, [2, 0.5])
+    counts = rng.poisson(np.exp(effects[group, 0] + effects[group, 1] * time))
+    model = pmcheck.from_formula("y ~ t + (t | g)", pd.DataFrame({"y": counts, "t": time, "g": group}), "poisson")
+    report = pmcheck.check(model, "shape", bootstrap=0, random_seed=1)
+    (first,) = report.findings
+    for form in (first.weighed, *first.other_forms):
+        own = pmcheck.fit(model, re_family=form.rival.family, random_seed=1)
+        assert form.gain == pytest.approx(own.loglik - report.fit.loglik, abs=1)
+        assert first.widener.final(form.cause, form.rival, form.wider).loglik == pytest.approx(own.loglik, abs=1e-3)
+    assert first.gain == pytest.approx(first.wider_fit().loglik - report.fit.loglik, abs=1e-6)

@@ -32,14 +32,13 @@ SCREENED = 600
 MANY_STARTS = 20
 """With more, several effects and normal rows, twice as many are first tried at the normal fit's θ, and the best of
 those with few nodes. Under other rows θ moves too far with the law, and so coarse a rule leads away from the top."""
-SHAPES = 12
-"""So many distinct maxima at the normal fit's θ go on."""
-FIRST_STEPS = 6
-"""A family that is only to be ranked gives each start this many. One that gains enough to count shows it by then."""
-RERANKED = 12
-"""So many distinct maxima are valued again by a better rule."""
+SHORTLIST = 12
+"""So many distinct maxima of a cheap likelihood are looked at again by a better one."""
+FIRST_STEPS = 4
+"""A family that is only to be ranked gives each start this many. In trials, a mixture that gained enough to count
+then ended within 1 of the full search, and in over nine of ten within 0.4."""
 RANKING_ERROR = 0.3
-"""In the log-likelihood of such a family. It is a bound, and the clusters' errors mostly cancel."""
+"""In the log-likelihood by which maxima are ranked. It is a bound, and the clusters' errors mostly cancel."""
 MAX_POINTS = 40
 """The most points in an NPMLE. Real data need far fewer, so this only ends a search that has gone wrong."""
 DISTINCT = 0.02
@@ -84,7 +83,7 @@ def _best(candidates: Sequence[LocalMaximum], count: int) -> list[LocalMaximum]:
 
 def _reranked(found: Sequence[LocalMaximum]) -> tuple[Objective, list[LocalMaximum]]:
     """A better rule, and the best maxima by it. A climb follows its own rule's error, and may lead by that alone."""
-    distinct = _best(found, RERANKED)
+    distinct = _best(found, SHORTLIST)
     objective, top = distinct[0]
     objective = objective.of(objective.likelihood.refined(top.theta, RANKING_ERROR))
     return objective, sorted(distinct, key=lambda each: -objective.value(each.optimum.theta))
@@ -146,9 +145,8 @@ class Search:
     def _ranked(self, found: Sequence[LocalMaximum]) -> LocalMaximum:
         """The best two starts get some more steps, and the better of them goes to its top."""
         objective, best = _reranked(found)
-        objective = objective.of(
-            objective.likelihood.by(dataclasses.replace(objective.likelihood.rule, resolution=DISTINCT))
-        )
+        rule = dataclasses.replace(objective.likelihood.rule, resolution=DISTINCT)
+        objective = objective.of(objective.likelihood.by(rule))
         tops = [LocalMaximum(objective, ascend(objective, each.optimum.theta, FIRST_STEPS)) for each in best[:2]]
         return self._polished(_best(tops, 1)[0], RANKING_ERROR)
 
@@ -189,7 +187,7 @@ class Search:
             gain, bounded = reweighted(self.family, theta, sample), np.ones(len(self.law.start), dtype=bool)
             etas = np.unique([*(start[len(theta) :] for start in starts), *self.law.starts(rng)], axis=0)
             held = [maximise(gain, eta, bounded, limit=ROUGH_STEPS, resolution=DISTINCT) for eta in etas]
-            shapes = _best([LocalMaximum(Objective(likelihood, "ml"), optimum) for optimum in held], SHAPES)
+            shapes = _best([LocalMaximum(Objective(likelihood, "ml"), optimum) for optimum in held], SHORTLIST)
             starts = [np.r_[theta, shape.optimum.theta] for shape in shapes]
             coarse = self._tried(likelihood.by(likelihood.rule.with_nodes(self.law.fewest_nodes)), starts)
             starts = [candidate.optimum.theta for candidate in _best(coarse, 5)]
@@ -206,6 +204,8 @@ class Search:
             for spread in dict.fromkeys(("common", self.law.spread)):
                 likelihood = self.mixture(n_components, spread, sample)
                 common = spread == "common"
+                if self.rough:
+                    likelihood = likelihood.by(likelihood.rule.with_nodes(likelihood.rule.ladder[1]))
                 # More parameters have more local maxima.
                 n_random = 2 * dimensions * (n_components - 1) * (1 if common else 4 * dimensions)
                 given = [
