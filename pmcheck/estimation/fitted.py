@@ -209,8 +209,10 @@ class Fitted:
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         """Internal: of θ, with parameters on a boundary held there."""
-        optimum, size = self.estimate.optimum, self.n_params
-        hessian = optimum.hessian if self.rough_errors and optimum.steered else self.estimate.hessian
+        objective = self.estimate.objective
+        cheaper = objective.cheaper if self.rough_errors and self.estimate.optimum.steered else None
+        size = self.n_params
+        hessian = cheaper(self.theta, True).hessian if cheaper else self.estimate.hessian
         if not self.converged or hessian is None or not np.isfinite(hessian).all():
             return np.full((size, size), np.nan)
         inside = np.ix_(*[np.setdiff1d(np.arange(size), self.estimate.boundary)] * 2)

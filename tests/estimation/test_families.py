@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import pmcheck
 from pmcheck import families
+from pmcheck.estimation.families.search import RANKING_ERROR
 from pmcheck.estimation.families.shapes import reweighted
 from pmcheck.estimation.fitting import search_for, with_family
 
@@ -355,11 +356,11 @@ def test_a_mixture_is_the_same_after_a_smaller_one_and_alone(slopes):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pmcheck.PmcheckWarning")
 def test_starts_that_follow_a_coarse_rules_error_do_not_crowd_out_the_best_maximum(dataset):
-    """With eight nodes three starts seem to gain 7, and then gain 2.8. Another gains 4.8 under any rule."""
+    """With eight nodes three starts seem to gain 7, and then gain 2.8. Another gains 4.7 under any rule."""
     model = pmcheck.from_formula("y ~ treat * month + (1 | id)", dataset("toenail"), "bernoulli")
     normal = pmcheck.mend(model, 2, random_seed=1, allow=["slope", "serial"], progressbar=False).report.fit
-    for rough in (False, True):
+    for rough, error in ((False, 0.005), (True, RANKING_ERROR)):
         fit = with_family(normal, "mixture(2)", 1, rough)
         finest = fit.likelihood.by(fit.likelihood.rule.with_nodes(60))
-        assert fit.data.count @ finest.logliks(fit.theta) == pytest.approx(fit.loglik, abs=0.05)
+        assert fit.data.count @ finest.logliks(fit.theta) == pytest.approx(fit.loglik, abs=error)
         assert fit.loglik - normal.loglik > 4.7
