@@ -153,7 +153,7 @@ class Search:
     def _neared(self, candidate: LocalMaximum) -> LocalMaximum:
         """Where a lattice is needed, most steps are taken on a smaller one. Several starts often meet there."""
         objective, optimum = candidate
-        if objective.likelihood.rule.dimensions < 2 or not objective.likelihood.rule.ladder:
+        if objective.likelihood.rule.spacing != "lattice":
             return candidate
         needed = objective.likelihood.refined(optimum.theta)
         if not (needed.rule.on_lattice and (coarse := needed.rule.halved())):

@@ -15,8 +15,8 @@ from pmcheck.integration.sample import Sample
 from pmcheck.kernels.jit import Array, short_loops, step, unitwise
 from pmcheck.kernels.vectors import add_scaled, add_square, highest, set_line, set_product, to_weights, triple
 
-Results = Literal["each", "summed"] | None
-"""Whether derivatives are wanted for each unit, as one row for their sum over clusters, or not at all."""
+Results = Literal["each", "scores", "summed"] | None
+"""Which derivatives are wanted: both for each unit, only the first, one row for their sums over clusters, or none."""
 NONE = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
 """What stands for an array that is not given, by its dimensions."""
 
@@ -66,7 +66,7 @@ def _integrate(
     """The arrays from `fixed` on are room for one unit's work. `gradient` gets each term's ∂ℓ at each node, `columns`
     its design, and `bends` each row's E[∂²ℓ] for each pair of groups. `hessian` has two spare rows."""
     short_loops()
-    q, n_terms = len(points), len(columns)
+    q, n_terms, has_second = len(points), len(columns), len(hessians) > 0
     z, weighted = nodes[0], nodes[1]  # each ends with no slot, which gives ones and the weights
     ones, weight = z[q], weighted[q]
     set_line(ones, 1.0, 0.0, sign)
@@ -108,7 +108,7 @@ def _integrate(
                 set_line(gradient[t], 0.0, -1.0, z[t - n_terms])
         for i in range(last - first):
             own = out[i]
-            for g in range(groups.shape[1]):  # they are sorted by channel
+            for g in range(groups.shape[1] * has_second):  # they are sorted by channel
                 c = groups[0, g]
                 for h in range(g + 1):
                     second = own[1 + n_channels + c * (c + 1) // 2 + groups[0, h]]
@@ -129,7 +129,7 @@ def _integrate(
                 hessian[-2, t] = triple(term, weight, ones)  # φ also moves the z that the term multiplies
             mean = triple(term, weight, z[s])
             set_product(term, -mean, term, z[s])
-            for v in range(t + 1):
+            for v in range((t + 1) * has_second):
                 entry = triple(weight, term, gradient[v])
                 if t < n_terms:
                     entry += triple(rows[t], rows[v], bends[group_of[t], group_of[v]])
@@ -140,7 +140,7 @@ def _integrate(
                 scores[place, t] += count[unit] * mean
         if len(steadied):
             _steady(loading[:, :, first:last], columns, group_of, bends, weight, gradient, hessian)
-        for t in range(scores.shape[1]):
+        for t in range(scores.shape[1] * has_second):
             for v in range(t + 1):
                 hessians[place, v, t] = hessians[place, t, v] = hessians[place, t, v] + count[unit] * hessian[t, v]
 
@@ -163,8 +163,8 @@ def integrate(
     n = n_terms + (len(given) - q if len(given) else 0)
     n_all = n + (q if len(steadied) else 0)
     kernel, longest = (density.full, sample.longest) if results else (density.value, 1)
-    count, rows = (np.ones(len(sample)), len(sample)) if results == "each" else (sample.count, int(bool(results)))
-    found = np.empty(len(sample)), np.zeros((rows, n)), np.zeros((rows, n, n))
+    count, rows = (sample.count, 1) if results == "summed" else (np.ones(len(sample)), len(sample) * bool(results))
+    found = np.empty(len(sample)), np.zeros((rows, n)), np.zeros((rows * (results != "scores"), n, n))
     room = (
         np.empty((longest, kernel.n_outputs, n_nodes)), np.empty((2, q + 1, n_nodes)), np.empty((n_all, n_nodes)),
         np.empty((n_terms, longest)), np.empty((n_groups, n_groups, longest)), np.empty((n_all + 2, n_all)),

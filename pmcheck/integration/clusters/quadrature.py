@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -66,20 +67,17 @@ class Quadrature(MarginalLikelihood):
         rule = self.rule.halved()
         return self.by(rule) if rule else None
 
-    def _integrate(self, coefficients: np.ndarray, results: Results, **kept: np.ndarray) -> Derivatives:
+    def in_coefficients(self, coefficients: np.ndarray, results: Results = "each", **kept: Any) -> Derivatives:
+        """Derivatives in the terms' coefficients."""
         channels = self.density.channels(coefficients, self.sample)
         centres, roots, density = self.place(channels, self.rule)
-        steadied = coefficients if self.rule.on_lattice else NONE[0]
+        steadied = coefficients if self.rule.on_lattice and results != "scores" else NONE[0]
         return integrate(
             density, self.sample, channels, self.rule.grid, (centres, roots), results, steadied=steadied, **kept
         )
 
-    def in_coefficients(self, coefficients: np.ndarray, **kept: np.ndarray) -> Derivatives:
-        """Each unit's derivatives in the terms' coefficients."""
-        return self._integrate(coefficients, "each", **kept)
-
     def logliks(self, theta: np.ndarray) -> np.ndarray:
-        return self._integrate(self.hierarchy.to_coefficients(theta), None)[0]
+        return self.in_coefficients(self.hierarchy.to_coefficients(theta), None)[0]
 
     def derivatives(self, theta: np.ndarray) -> Derivatives:
         coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
@@ -100,7 +98,7 @@ class Quadrature(MarginalLikelihood):
 
     def total(self, theta: np.ndarray, hessian: bool) -> Total:
         coefficients, jacobian, curvature = self.hierarchy.to_coefficients.derivatives(theta)
-        logliks, (s,), (h,) = self._integrate(coefficients, "summed")
+        logliks, (s,), (h,) = self.in_coefficients(coefficients, "summed")
         return self.sample.count.dot(logliks), *summed_in_theta(s, h, jacobian, curvature)
 
     def nodes(self, theta: np.ndarray) -> Nodes:

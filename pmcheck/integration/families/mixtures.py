@@ -11,6 +11,7 @@ import numpy as np
 
 from pmcheck.families.mixture import Components
 from pmcheck.hierarchy.parameters import thetas
+from pmcheck.integration.clusters.moments import Results
 from pmcheck.integration.clusters.quadrature import Quadrature
 from pmcheck.integration.densities import CompiledDensity
 from pmcheck.integration.derivatives import Derivatives, joined
@@ -135,21 +136,25 @@ class MixtureQuadrature(MarginalLikelihood):
     def logliks(self, theta: np.ndarray) -> np.ndarray:
         return self.under(theta, self.components(theta))[0]
 
-    def _derivatives(self, theta: np.ndarray, each: bool) -> Iterator[Derivatives]:
-        """For some units at a time, with their Hessians or else with only the sum of those."""
+    def _derivatives(self, theta: np.ndarray, results: Results) -> Iterator[Derivatives]:
+        """For some units at a time. Only their Hessians are ever summed."""
         k, p = self.law.k, len(theta)
         values, jacobian, curvature = self.model.from_theta.derivatives(theta)
         values, jacobian = values.reshape(k, -1), jacobian.reshape(k, -1, p)
         size = k * max(p, len(self.model.parts)) ** 2
         for _, part in self.parts(len(self.sample.rows) * MAX_CELLS // (len(self.sample) * size)):
-            found = [part._component(j).in_coefficients(row[1:]) for j, row in enumerate(values)]
+            wanted: Results = "scores" if results == "scores" else "each"
+            found = [part._component(j).in_coefficients(row[1:], wanted) for j, row in enumerate(values)]
             logliks, first, second = (np.array(arrays) for arrays in zip(*found, strict=True))
             total, shares = log_sum(values[:, :1] + logliks)
             first = np.concatenate([np.ones((*first.shape[:2], 1)), first], axis=2)  # the log weight has the slope 1
             own = first @ jacobian
             scores = np.einsum("ku,kup->up", shares, own)
+            if results == "scores":
+                yield total, scores, np.empty(0)
+                continue
             own -= scores
-            if each:
+            if results == "each":
                 first, second = shares[..., None] * first, shares[..., None, None] * second
                 spread = (shares[..., None] * own).transpose(1, 2, 0) @ own.swapaxes(0, 1)
             else:
@@ -161,13 +166,13 @@ class MixtureQuadrature(MarginalLikelihood):
             yield total, scores, chained + spread + bent.reshape(-1, p, p)
 
     def derivatives(self, theta: np.ndarray) -> Derivatives:
-        return joined(list(self._derivatives(theta, True)))
+        return joined(list(self._derivatives(theta, "each")))
 
     def scores(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return joined(list(self._derivatives(theta, False)))[:2]
+        return joined(list(self._derivatives(theta, "scores")))[:2]
 
     def total(self, theta: np.ndarray, hessian: bool) -> Total:
-        logliks, scores, hessians = joined(list(self._derivatives(theta, False)))
+        logliks, scores, hessians = joined(list(self._derivatives(theta, "summed")))
         return self.sample.count @ logliks, self.sample.count @ scores, hessians.sum(axis=0)
 
     def nodes(self, theta: np.ndarray) -> Nodes:
