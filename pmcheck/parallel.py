@@ -317,7 +317,7 @@ def in_rounds(
             done = {-1: _run(job, [0], option) if 0 in numbers else []}
             advance(len(done[-1]))
             rest = numbers[len(done[-1]) :]
-            size = max(1, min(25, len(numbers) // (8 * count_cores(cores))))
+            size = max(1, min(25, (len(numbers) + 1) // (4 * count_cores(cores))))
             chunks = [rest[k : k + size] for k in range(0, len(rest), size)]
             with contextlib.closing(workers()(chunks, option)) as finished:
                 for k, results in finished:

@@ -28,16 +28,16 @@ TOENAIL = "y ~ treat*month + (1|id)"
 def verdict_on_toenail():
     """How soon the bootstrap stops depends on the seed, so the default's time is the mean over eight."""
 
-    def run(seeds=range(1, 9), **options):
-        return timed(lambda seed: verdict(data, TOENAIL, "bernoulli", random_seed=seed, **options), seeds)
+    def run(seed, **options):
+        return timed(lambda seed: verdict(data, TOENAIL, "bernoulli", random_seed=seed, **options), [seed])
 
     data = table("toenail")
     with parallel.one_thread():
         verdict(table("epil"), "y ~ trt + (1|subject)", "poisson", bootstrap=1)  # the start-up, on another likelihood
-        first, _ = run([1], bootstrap=0)
-    (default, reports), *_ = in_turns(run, rounds=2)
-    runs = partial(run, [1], bootstrap=0), lambda: lme4_with_dharma(data, TOENAIL) or (0, None)
-    (without, _), theirs = in_turns(*runs, rounds=6)
+        first, _ = run(1, bootstrap=0)
+    runs = partial(run, 1, bootstrap=0), lambda: lme4_with_dharma(data, TOENAIL) or (0, None)
+    (without, _), theirs, *by_seed = in_turns(*runs, *(partial(run, seed) for seed in range(1, 9)), rounds=6)
+    default, reports = np.mean([taken for taken, _ in by_seed]), [report for _, (report,) in by_seed]
     peer = "glmer and DHARMa", theirs if theirs[0] else None
     refits = np.mean([max(found["refits"] for found in report.details.values()) for report in reports])
     row(f"verdict on toenail, by default ({refits:.0f} refits)", default, *peer)

@@ -7,6 +7,7 @@ at least as extreme. Under the model the number of larger replicates grows as in
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -39,6 +40,27 @@ def _further(chances: np.ndarray, n: int) -> np.ndarray:
     return after
 
 
+@functools.lru_cache(maxsize=64)
+def _sides(n: int, level: float, risk: float, stops_above: bool) -> tuple[np.ndarray, np.ndarray]:
+    """For each count among n, whether it is clearly below the level, and whether clearly above."""
+    counts = np.arange(n + 1)
+    below = (special.bdtr(counts, n, level) <= risk) & (n >= policy.LEAST_TO_REJECT)
+    return below, clearly_above(counts, n, level, risk) & stops_above
+
+
+@functools.lru_cache(maxsize=64)
+def _p_values(sizes: tuple[int, ...], level: float, risk: float, stops_above: bool) -> np.ndarray:
+    """For each count at the last of these looks. Most checks share theirs."""
+    chances = np.ones(1)
+    stopped_below = 0.0
+    for n in sizes[:-1]:
+        chances = _further(chances, n)
+        below, above = _sides(n, level, risk, stops_above)
+        stopped_below += chances[below].sum()
+        chances[below | above] = 0
+    return stopped_below + _further(chances, sizes[-1]).cumsum()
+
+
 @dataclass
 class Tally:
     """The replicates that were at least as large as one statistic, up to the look that settled it."""
@@ -51,15 +73,13 @@ class Tally:
     sizes: list[int] = field(default_factory=list)
     """The number of replicates at each look."""
 
-    def _sides(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each count among n, whether it is clearly below the level, and whether clearly above."""
-        counts = np.arange(n + 1)
-        below = (special.bdtr(counts, n, self.level) <= self.risk) & (n >= policy.LEAST_TO_REJECT)
-        return below, clearly_above(counts, n, self.level, self.risk) & self.stops_above
+    @property
+    def _rule(self) -> tuple[float, float, bool]:
+        return self.level, self.risk, self.stops_above
 
     @property
     def settled(self) -> bool:
-        return bool(self.sizes) and any(side[self.larger] for side in self._sides(self.sizes[-1]))
+        return bool(self.sizes) and any(side[self.larger] for side in _sides(self.sizes[-1], *self._rule))
 
     def look(self, larger: int, n: int) -> None:
         if n and not self.settled:
@@ -71,12 +91,5 @@ class Tally:
         """After a single look it is (1 + larger) / (1 + replicates). It is NaN without replicates."""
         if len(self.sizes) < 2:
             return (1 + self.larger) / (1 + self.sizes[0]) if self.sizes else math.nan
-        chances = np.ones(1)
-        stopped_below = 0.0
-        for n in self.sizes[:-1]:
-            chances = _further(chances, n)
-            below, above = self._sides(n)
-            stopped_below += chances[below].sum()
-            chances[below | above] = 0
-        p = stopped_below + _further(chances, self.sizes[-1])[: self.larger + 1].sum()
+        p = _p_values(tuple(self.sizes), *self._rule)[self.larger]
         return max(round(float(p), 10), 1 / (1 + self.sizes[-1]))  # it can equal the level exactly

@@ -30,6 +30,8 @@ INTERPOLATION_ERROR = 2e-5
 """The relative error allowed in an interpolated ratio, which is far below its sampling error."""
 DIED_OUT = 1e-6
 """A Chebyshev series is long enough when its last eight coefficients are below this."""
+ONE_SIDED = 0.01
+"""The share of the usual step at which a one-sided difference is as accurate as is needed here."""
 MAX_CELLS = 2_000_000
 """The units × nodes that are held at once, which is 16 MB."""
 
@@ -97,14 +99,15 @@ class Ratios:
 
     def slopes(self, posterior: MarginalPosterior, z: np.ndarray) -> np.ndarray:
         """∂Δ/∂θ, shaped (p, nodes), with the effects held at the values that `z` stands for."""
-        steps = np.diag(posterior.steps)
+        steps = np.diag(ONE_SIDED * posterior.steps)
         total = np.zeros((len(steps), z.shape[1]))
         for part in self.parts(posterior, z):
-            weighted = part.sample.count[:, None] * self(part, z)
+            logs = self.logs(part, z)
+            weighted = part.sample.count[:, None] * np.exp(logs - part.logliks[:, None])
             total -= part.unconstrained_scores.T @ weighted
             for row, d in zip(total, steps, strict=True):
-                up, down = (self.logs(part.at(part.theta + move), z, part.theta) for move in (d, -d))
-                row += np.einsum("uk,uk->k", weighted, np.where(weighted > 0, up - down, 0)) / (2 * d.sum())
+                moved = self.logs(part.at(part.theta + d), z, part.theta)
+                row += np.einsum("uk,uk->k", weighted, np.where(weighted > 0, moved - logs, 0)) / d.sum()
         return total / posterior.n_clusters
 
 

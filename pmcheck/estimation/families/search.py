@@ -36,7 +36,7 @@ SHORTLIST = 12
 """So many distinct maxima of a cheap likelihood are looked at again by a better one."""
 FIRST_STEPS = 4
 """A family that is only to be ranked gives each start this many. In trials, a mixture that gained enough to count
-then ended within 1 of the full search, and in over nine of ten within 0.4."""
+then ended within 1.2 of the full search, and in about nine of ten within 0.4."""
 RANKING_ERROR = 0.3
 """In the log-likelihood by which maxima are ranked. It is a bound, and the clusters' errors mostly cancel."""
 MAX_POINTS = 40
@@ -81,12 +81,12 @@ def _best(candidates: Sequence[LocalMaximum], count: int) -> list[LocalMaximum]:
     return kept[:count]
 
 
-def _reranked(found: Sequence[LocalMaximum]) -> tuple[Objective, list[LocalMaximum]]:
-    """A better rule, and the best maxima by it. A climb follows its own rule's error, and may lead by that alone."""
+def _reranked(found: Sequence[LocalMaximum]) -> tuple[Objective, LocalMaximum]:
+    """A better rule, and the best maximum by it. A climb follows its own rule's error, and may lead by that alone."""
     distinct = _best(found, SHORTLIST)
     objective, top = distinct[0]
     objective = objective.of(objective.likelihood.refined(top.theta, RANKING_ERROR))
-    return objective, sorted(distinct, key=lambda each: -objective.value(each.optimum.theta))
+    return objective, max(distinct, key=lambda each: objective.value(each.optimum.theta))
 
 
 def lifted(hierarchy: Hierarchy, theta: np.ndarray, restart: np.ndarray, slots: Sequence[int]) -> np.ndarray:
@@ -143,12 +143,10 @@ class Search:
         return [LocalMaximum(objective, optimum) for optimum in known[key]]
 
     def _ranked(self, found: Sequence[LocalMaximum]) -> LocalMaximum:
-        """The best two starts get some more steps, and the better of them goes to its top."""
+        """Only the best start goes on. The rule's resolution marks the result as rough."""
         objective, best = _reranked(found)
         rule = dataclasses.replace(objective.likelihood.rule, resolution=DISTINCT)
-        objective = objective.of(objective.likelihood.by(rule))
-        tops = [LocalMaximum(objective, ascend(objective, each.optimum.theta, FIRST_STEPS)) for each in best[:2]]
-        return self._polished(_best(tops, 1)[0], RANKING_ERROR)
+        return self._polished(LocalMaximum(objective.of(objective.likelihood.by(rule)), best.optimum), RANKING_ERROR)
 
     def _neared(self, candidate: LocalMaximum) -> LocalMaximum:
         """Where a lattice is needed, most steps are taken on a smaller one. Several starts often meet there."""
@@ -296,7 +294,8 @@ class Search:
         top = max(each.optimum.value for each in found)
         best = [one for one in _best(found, 3) if one.optimum.value >= top - CONTENDER]
         if best[0].objective.likelihood.rule.ladder and len(_best(found, 4)) > len(best):
-            best += [one for one in _reranked(found)[1][:1] if not any(one is other for other in best)]
+            other = _reranked(found)[1]
+            best += [other] * all(other is not one for one in best)
         near = [self._neared(self._restrained(one)) for one in best]
         polished = [self._polished(candidate) for candidate in _best(near, 3)]
         return max(
