@@ -30,8 +30,6 @@ from pmcheck.integration.integrator import Integrator
 
 TOO_LARGE = "it is too large to fit for a comparison"
 MAX_ITERATIONS = 60
-FIRST_ERROR = 0.05
-"""Of a rule that brings a fit so near its maximum that the final one has to be chosen only once."""
 
 Cache = dict[Hashable, tuple[Any, Integrator]]
 """Wider models that have been read, for data sets that share a design."""
@@ -146,8 +144,7 @@ class Widener:
             return with_family(self.fit, family.asked, self.seed)
         if wider.source is self.fit.source or wider.work > policy.EXACT_WORK:
             return wider
-        first = FIRST_ERROR if wider.re_family == "normal" else None
-        objective = wider.estimate.objective.of(wider.likelihood.refined(wider.theta, first))
+        objective = wider.estimate.objective.of(wider.likelihood.refined(wider.theta))
         if wider.re_family == "normal":
             return dataclasses.replace(wider, estimate=estimate(objective, wider.theta))
         optimum = ascend(objective, wider.theta)
