@@ -56,8 +56,9 @@ def check(
         By default every check that needs no second fit.
     bootstrap : "auto" or int
         The number of refits. "auto" makes up to 999, up to 199 or none, by the size of the problem, and stops once
-        each p-value is clearly above or below 0.05. With 0, p-values come from large-sample theory, or for nested and
-        crossed effects and few clusters from data sets that are simulated but not refitted.
+        the report's p-value and those that enter it are clearly above or below 0.05. With 0, p-values come from
+        large-sample theory, or for nested and crossed effects and few clusters from data sets that are simulated but
+        not refitted.
     idata : InferenceData or DataTree, optional
         The model's posterior. The priors are then checked too, and any model with exchangeable effects gets a verdict.
         A fit starts from it, and each replicate is simulated from one of its draws.
