@@ -133,8 +133,10 @@ class Search:
         assert likelihood is not None
         return likelihood
 
-    def _tried(self, likelihood: MarginalLikelihood, starts: Sequence[np.ndarray]) -> list[LocalMaximum]:
-        objective, steps = Objective(likelihood, self.estimator), FIRST_STEPS if self.rough else ROUGH_STEPS
+    def _tried(
+        self, likelihood: MarginalLikelihood, starts: Sequence[np.ndarray], steps: int = ROUGH_STEPS
+    ) -> list[LocalMaximum]:
+        objective, steps = Objective(likelihood, self.estimator), FIRST_STEPS if self.rough else steps
         integrator, known = likelihood.integrator, _CLIMBED.setdefault(likelihood.sample, {})
         assert integrator.family is not None
         key = integrator.family.law, *self.slots, integrator.rule, self.estimator, steps, np.array(starts).tobytes()
@@ -187,7 +189,9 @@ class Search:
             held = [maximise(gain, eta, bounded, limit=ROUGH_STEPS, resolution=DISTINCT) for eta in etas]
             shapes = _best([LocalMaximum(Objective(likelihood, "ml"), optimum) for optimum in held], SHORTLIST)
             starts = [np.r_[theta, shape.optimum.theta] for shape in shapes]
-            coarse = self._tried(likelihood.by(likelihood.rule.with_nodes(self.law.fewest_nodes)), starts)
+            coarse = self._tried(
+                likelihood.by(likelihood.rule.with_nodes(self.law.fewest_nodes)), starts, 2 * FIRST_STEPS
+            )
             starts = [candidate.optimum.theta for candidate in _best(coarse, 5)]
             likelihood = likelihood.by(likelihood.rule.with_nodes(self.law.fewest_nodes + 2))
         return self._tried(likelihood, starts)

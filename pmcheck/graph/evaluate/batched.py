@@ -64,6 +64,13 @@ def _product(a: Any, b: Any, varies: Sequence[bool], ndims: Sequence[int]) -> An
     return np.moveaxis(result[:, 0 if ndims[0] == 1 else slice(None), 0 if ndims[1] == 1 else slice(None)], 0, -1)
 
 
+def _along_longest(function: Run, values: Sequence[Any]) -> Sequence[Any]:
+    """NumPy's inner loop runs over the last axis, which for one point and a few categories is far too short."""
+    if values[0].ndim > 2 and max(value.shape[-1] for value in values) == 1:
+        return [result.T for result in function(*(value.T for value in values))]
+    return function(*values)
+
+
 def _own_axes(axis: Any, ndim: int) -> tuple[int, ...]:
     return tuple(range(ndim)) if axis is None else tuple(int(a) % ndim for a in np.atleast_1d(axis))
 
@@ -130,7 +137,7 @@ def _together(node: Any, varies: Sequence[bool]) -> Run | None:
         return None
     if isinstance(op, Elemwise) and len(node.outputs) == 1:
         function = elementwise(node)
-        return lambda *values: function(*_lifted(values, varies))
+        return lambda *values: _along_longest(function, _lifted(values, varies))
     if name == "Scan":
         return _scan(node, varies)
     if name == "MakeVector":

@@ -358,7 +358,7 @@ def _masked(term: Term, mask: np.ndarray) -> Term:
 
 
 def _slice(array: np.ndarray, k: int, axis: int) -> np.ndarray:
-    return np.asarray(array.take(k if array.shape[axis] > 1 else 0, axis))
+    return np.array(np.moveaxis(array, axis, 0)[k if array.shape[axis] > 1 else 0], order="C")
 
 
 def _spread(term: Term, shape: tuple[int, ...], axis: int) -> list[Term]:
