@@ -15,8 +15,7 @@ def indicators(codes):
     return np.eye(codes.max() + 1)[codes]
 
 
-@pytest.fixture(scope="module")
-def crossed():
+def crossed_fit():
     """A fit, the rows' residuals from the fixed effects, and each grouping's columns times its standard deviation."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"a": rng.integers(14, size=160), "b": rng.integers(11, size=160), "x": rng.normal(size=160)})
@@ -24,6 +23,9 @@ def crossed():
     fit = pmcheck.fit(pmcheck.from_formula("y ~ x + (1 | a) + (1 | b)", data))
     residuals = (data["y"] - fit.params["beta[Intercept]"] - fit.params["beta[x]"] * data["x"]).to_numpy()
     return fit, residuals, {g: fit.params[f"sd_{g}"] * indicators(data[g].to_numpy()) for g in "ab"}
+
+
+crossed = pytest.fixture(crossed_fit, scope="module", name="crossed")
 
 
 def covariance(fit, columns):
@@ -56,6 +58,17 @@ def test_gradient_function_of_a_grouping_is_a_ratio_of_normal_densities(crossed,
     ] - stats.multivariate_normal.logpdf(residuals, cov=whole)
     found = level_ratios(seen_by_name(fit, grouping).posterior, 0, z)
     np.testing.assert_allclose(np.log(found), expected, atol=5e-3)
+
+
+@pytest.mark.parametrize(("many_rows", "nodes"), [(160, 4), (159, 2)])
+def test_opposite_draws_average_to_the_best_linear_predictor(monkeypatch, many_rows, nodes):
+    monkeypatch.setattr(groupings, "MANY_ROWS", many_rows)
+    fit, residuals, columns = crossed_fit()
+    posterior = seen_by_name(fit, "a").posterior
+    assert posterior.nodes.weights.shape[1] == nodes
+    np.testing.assert_allclose(posterior.nodes.weights.sum(axis=1), 1)
+    scores = posterior.hierarchy.in_users_order(posterior.row_means(posterior.nodes.first))
+    np.testing.assert_allclose(scores, np.linalg.solve(covariance(fit, columns), residuals), atol=1e-8)
 
 
 def test_stacked_data_sets_get_what_each_gets_alone():

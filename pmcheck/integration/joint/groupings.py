@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 PAIRS = 2
 """The nodes are this many pairs of opposite joint draws. Their noise is the same in every data set, so that it shifts
 each score by a near constant, which the simulation takes off."""
+MANY_ROWS = 50_000
+"""Beyond this, one pair serves. It costs a few points of power against faint faults, which such data can spare."""
 PIECE_ROWS = 25_000
 """A view is read in pieces of about this many rows, whose arrays then stay in the processor's cache."""
 
@@ -60,8 +62,10 @@ class JointPosterior:
         self.expansion = found
         self.means = laplace.by_latent(found.mode.z + found.shift, 0.0)
         layout, factor = laplace.layout, found.mode.factor
+        pairs = PAIRS if len(hierarchy.design) <= MANY_ROWS else 1
+        self.weights = np.full(2 * pairs, 0.5 / pairs)
         if factor not in _SPREADS:
-            noise = np.ascontiguousarray(_signs(hierarchy.n_latents)[layout.latent].T)
+            noise = np.ascontiguousarray(_signs(hierarchy.n_latents)[layout.latent, :pairs].T)
             _SPREADS[factor] = laplace.variances(found), np.array([factor.colour(signs) for signs in noise])
         variances, deviations = _SPREADS[factor]
         self.variances = laplace.by_latent(variances, 1.0)
@@ -72,7 +76,7 @@ class JointPosterior:
         self.at_mean = found.mode.inputs.copy()
         """The channels and the data, (inputs, rows)."""
         loops.to_channels(layout.index, loading, found.shift, self.at_mean, self.at_mean)
-        self.moves = np.zeros((PAIRS, len(loading), len(sample.rows)))
+        self.moves = np.zeros((pairs, len(loading), len(sample.rows)))
         """From there to the first node of each pair, (pairs, latent channels, rows)."""
         for deviation, move in zip(deviations, self.moves, strict=True):
             loops.to_channels(layout.index, loading, deviation, move, move)
@@ -167,7 +171,7 @@ class LevelPosterior(JointDraws):
 
     @functools.cached_property
     def nodes(self) -> Nodes:  # type: ignore[override]
-        weights = np.full((len(self.sample), 2 * PAIRS), 0.5 / PAIRS)
+        weights = np.tile(self.joint.weights, (len(self.sample), 1))
         return self._with_rows(Nodes(weights, self.by_unit(self.joint.draws)))
 
     def require_normal(self) -> None:
@@ -199,7 +203,7 @@ class LevelPosterior(JointDraws):
         return np.array([m, square - r, m * (square - 3 * r), square * (square - 6 * r) + 3 * r * r])
 
     def row_means(self, values: np.ndarray) -> np.ndarray:
-        return (values.swapaxes(0, -2) @ np.full(2 * PAIRS, 0.5 / PAIRS)).T
+        return (values.swapaxes(0, -2) @ self.joint.weights).T
 
     @property
     def row_slope_variances(self) -> np.ndarray:
