@@ -45,16 +45,20 @@ def sampled():
     return model, pmcheck.fit(model).sample(1000, 200, 2, **RUN)
 
 
-def assert_mean(draws, expected):
-    """Within four Monte Carlo standard errors."""
+def assert_mean(draws, expected, sd=None):
+    """Within four Monte Carlo standard errors. Draws that miss a long tail understate their own, so pass a known SD."""
     draws = np.asarray(draws, dtype=float)
-    assert abs(draws.mean() - expected) < 4 * draws.std() / np.sqrt(float(np.ravel(az.ess(draws, method="mean"))[0]))
+    error = (sd or draws.std()) / np.sqrt(float(np.ravel(az.ess(draws, method="mean"))[0]))
+    assert abs(draws.mean() - expected) < 4 * error
 
 
 def assert_moments(draws, weights, values, variances=0.0):
     mean = (weights * values).sum() / weights.sum()
-    assert_mean(draws, mean)
-    assert_mean((draws - mean) ** 2, (weights * ((values - mean) ** 2 + variances)).sum() / weights.sum())
+    squares = (values - mean) ** 2
+    second = (weights * (squares + variances)).sum() / weights.sum()
+    fourth = (weights * (squares**2 + 6 * squares * variances + 3 * variances**2)).sum() / weights.sum()
+    assert_mean(draws, mean, np.sqrt(second))
+    assert_mean((draws - mean) ** 2, second, np.sqrt(fourth - second**2))
 
 
 def test_normal_posterior_is_that_of_a_grid(sampled):
