@@ -48,8 +48,10 @@ class _Square(Directed):
         self.predictor = predictor
 
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        scores = posterior.row_means(posterior.row_slopes * posterior.row_predictors(self.predictor) ** 2)
-        sums = posterior.sample.sum_rows(np.column_stack([scores, np.abs(posterior.row_information)]))
+        pulls = posterior.row_predictors(self.predictor)
+        pulls *= pulls
+        pulls *= posterior.row_slopes
+        sums = posterior.sample.sum_rows(np.array([posterior.row_means(pulls), np.abs(posterior.row_information)]).T)
         return sums[:, :1], sums[:, 1:]
 
 

@@ -47,8 +47,9 @@ class _Neighbours(Directed):
         shift = self.shift[posterior.sample.rows]
         following = np.arange(len(shift)) + shift
         information = posterior.row_information
-        products = posterior.row_means(posterior.row_slopes * posterior.row_slopes.take(following, axis=0))
-        rows = np.array([products, np.abs(information * information[following])])
+        products = posterior.row_slopes.take(following, axis=0)
+        products *= posterior.row_slopes
+        rows = np.array([posterior.row_means(products), np.abs(information * information[following])])
         sums = posterior.sample.sum_rows((rows * (shift != 0)).T)
         return sums[:, :1], sums[:, 1:]
 

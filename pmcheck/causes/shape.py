@@ -57,15 +57,18 @@ class _Moments(Directed):
         self.groups = groups
 
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+        """The columns are each effect's pair of moments, and then each effect's pair of waves."""
         mean, _, skew, tails = posterior.effect_moments[:, :, self.places]
         reliability = posterior.reliability[:, self.places]
-        pairs = np.stack([[skew, reliability**3], [tails, reliability**4]], axis=-1).reshape(2, len(skew), -1)
+        square = reliability * reliability
+        pairs = [[[skew, tails]], [[square * reliability, square * square]]]
         if self.has_waves:
-            heights = np.exp(-(policy.WAVE_FREQUENCY**2) * (1 - reliability) / 2)
-            waves = heights * np.exp(1j * policy.WAVE_FREQUENCY * mean) - math.exp(-(policy.WAVE_FREQUENCY**2) / 2)
-            sides = np.stack([waves.real, waves.imag], axis=-1).reshape(len(skew), -1)
-            pairs = np.concatenate([pairs, [sides, np.repeat(heights**2, 2, axis=1)]], axis=2)
-        return pairs[0], pairs[1]
+            decay, angle = policy.WAVE_FREQUENCY**2 / 2, policy.WAVE_FREQUENCY * mean
+            heights = np.exp(decay * (reliability - 1))
+            pairs[0].append([heights * np.cos(angle) - math.exp(-decay), heights * np.sin(angle)])
+            pairs[1].append([heights * heights] * 2)
+        both: np.ndarray = np.array(pairs).transpose(0, 3, 1, 4, 2).reshape(2, len(skew), -1)
+        return both[0], both[1]
 
     def blind_spot(self, standard_errors: np.ndarray) -> str | None:
         skewness = policy.FOUND_FOUR_IN_FIVE * 6 * standard_errors[0]

@@ -82,11 +82,11 @@ class Transition:
 
     def logp(self, y: Any, *arguments: Any) -> Any:
         *now, dependence, cluster, time = arguments
-        previous = _previous_in_graph(cluster.ravel(), pt.broadcast_to(time, cluster.shape).ravel())
+        previous = _previous_in_graph(cluster.ravel(), pt.fill(cluster, time).ravel())
         follows = pt.neq(previous, pt.arange(previous.shape[0]))
         if y.ndim > 1:
             previous, follows = previous.reshape(cluster.shape), follows.reshape(cluster.shape)
-        before = [pt.broadcast_to(argument, y.shape).ravel()[previous] for argument in now]
+        before = [pt.fill(cluster, argument).ravel()[previous] for argument in now]
         return pm.logp(self.law(*self.given(pt, now, before, y.ravel()[previous], dependence * follows)), y)
 
     def continued(

@@ -268,9 +268,13 @@ class MarginalPosterior(Posterior):
             yield part
 
     def pieces(self) -> Iterator[MarginalPosterior]:
-        """They are also small enough to hold their units' Hessians."""
+        return self.parts(self._piece_rows) if self._piece_rows < len(self.sample.rows) else iter([self])
+
+    @functools.cached_property
+    def _piece_rows(self) -> int:
+        """A piece is also small enough to hold its units' Hessians."""
         rows = len(self.sample.rows)
         if self.likelihood.cheap_hessian:
             rows = int(rows / len(self.sample) * PIECE_SIZE / len(self.theta) ** 2) or rows
         is_kept = len(self.sample.y) == 1 and len(self.sample.rows) <= KEPT_PIECES * self.likelihood.piece_rows
-        return self.parts(rows if is_kept else min(self.likelihood.piece_rows, rows))
+        return rows if is_kept else min(self.likelihood.piece_rows, rows)

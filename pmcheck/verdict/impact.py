@@ -90,21 +90,28 @@ class Impact:
         return bool(self.moved.any() or self.misjudged.any() or self.mean_move) if self.known else None
 
 
-def _coefficients(fit: Fitted, wider: Fitted | None, quantities: Mapping[str, Quantity]) -> pd.DataFrame:
-    rows = {}
-    robust = fit.summary()
+def _coefficients(fit: Fitted, wider: Fitted | None, quantities: Mapping[str, Quantity]) -> dict[str, np.ndarray]:
+    rows = []
+    summary = fit.summary().to_dict("index")
     for name, quantity in quantities.items():
         value, se = estimated(fit, quantity, (wider,) if wider else ())
         other = other_se = np.nan
         if wider and is_in(wider, quantity):
             with contextlib.suppress(PmcheckError):  # a wider law may have no mean to take a difference of
                 other, other_se = estimated(wider, quantity, (fit,))
-        if name in robust.index:
-            value, se = robust.loc[name, ["estimate", "se"]]
-        ratio = robust.loc[name, "sandwich_se"] / se if name in robust.index else np.nan
-        rows[name] = value, se, other, (other - value) / se, ratio, other_se
-    columns = ["estimate", "se", "wider_estimate", "shift", "se_ratio", "wider_se"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="fixed effect"), columns, dtype=float)
+        own = summary.get(name, {"estimate": value, "se": se, "sandwich_se": np.nan})
+        rows.append((own["estimate"], own["se"], own["sandwich_se"], other, other_se))
+    value, se, robust, other, other_se = np.reshape(rows, (-1, 5)).T
+    with np.errstate(all="ignore"):
+        shift, ratio = (other - value) / se, robust / se
+    return {
+        "estimate": value,
+        "se": se,
+        "wider_estimate": other,
+        "shift": shift,
+        "se_ratio": ratio,
+        "wider_se": other_se,
+    }
 
 
 def _mean_move(regression: Regression, before: np.ndarray, covariance: np.ndarray, after: np.ndarray) -> float:
@@ -152,38 +159,37 @@ def impact_of(fit: Fitted, rivals: Sequence[Rival], wider: Fitted | None, contra
     errors = table.pop("wider_se")
     is_difference = np.array([isinstance(quantity, Difference) for quantity in quantities.values()], dtype=bool)
     if rescaled := any(rival.rescales for rival in rivals):
-        table.loc[~is_difference, "shift"] = np.nan
-    table[["average", "average_se", "wider_average", "wider_average_se"]] = np.nan
+        table["shift"][~is_difference] = np.nan
+    for column in "average", "average_se", "wider_average", "wider_average_se":
+        table[column] = np.full(len(quantities), np.nan)
     own = own_columns(fit, names)
     mean_move = 0.0
     models = {"average": fit} | ({"wider_average": wider} if wider and wider.hierarchy.simulator.means else {})
     if own and has_average(fit):
         regression = regression_for(fit, own, rivals, wider)
-        sums = {name: quantity for name, quantity in quantities.items() if isinstance(quantity, dict)}
-        covered = [name for name, weights in sums.items() if set(weights) <= set(own)]
-        weights = np.array([[sums[name].get(column, 0.0) for column in own] for name in covered])
+        sums = {k: q for k, q in enumerate(quantities.values()) if isinstance(q, dict) and set(q) <= set(own)}
+        covered = list(sums)
+        weights = np.array([[each.get(column, 0.0) for column in own] for each in sums.values()])
         try:
             extreme = tail_left_out(models.values())
             found = {column: projected_means(model, regression.projector, extreme) for column, model in models.items()}
         except PmcheckError:  # a law without quantiles
             found = {}
         for column, (values, covariance) in found.items():
-            table.loc[covered, column] = weights @ values[: len(own)]
-            table.loc[covered, f"{column}_se"] = np.sqrt(
-                np.vecdot(weights @ covariance[: len(own), : len(own)], weights)
-            )
+            table[column][covered] = weights @ values[: len(own)]
+            table[f"{column}_se"][covered] = np.sqrt(np.vecdot(weights @ covariance[: len(own), : len(own)], weights))
         if len(found) > 1 and any(rival.added_columns is not None for rival in rivals):
             mean_move = _mean_move(regression, *found["average"], found["wider_average"][0])
     # The parameters of a nonlinear mean have no column. With errors that only add to it, they keep their meaning.
     is_additive = fit.hierarchy.likelihood.kind in ("Normal", "StudentT", None)
-    as_they_are = table["average"].isna() & table["wider_estimate"].notna() & is_additive
+    as_they_are = np.isnan(table["average"]) & ~np.isnan(table["wider_estimate"]) & is_additive
     as_they_are |= np.array([not isinstance(quantity, dict) for quantity in quantities.values()], dtype=bool)
-    table.loc[as_they_are, ["average", "average_se"]] = table.loc[as_they_are, ["estimate", "se"]].to_numpy()
+    np.copyto(table["average"], table["estimate"], where=as_they_are)
+    np.copyto(table["average_se"], table["se"], where=as_they_are)
     as_they_are &= is_difference | (not rescaled)
-    table.loc[as_they_are, "wider_average"], table.loc[as_they_are, "wider_average_se"] = (
-        table["wider_estimate"],
-        errors,
-    )
-    table["average_shift"] = (table["wider_average"] - table["average"]) / table["average_se"]
+    np.copyto(table["wider_average"], table["wider_estimate"], where=as_they_are)
+    np.copyto(table["wider_average_se"], errors, where=as_they_are)
+    frame = pd.DataFrame(table, pd.Index(list(quantities), name="fixed effect"))
+    frame["average_shift"] = (frame["wider_average"] - frame["average"]) / frame["average_se"]
     as_asked = frozenset(name for name, quantity in quantities.items() if not isinstance(quantity, dict))
-    return Impact(table, bool(table["average_shift"].notna().any()), mean_move, as_asked=as_asked)
+    return Impact(frame, bool(frame["average_shift"].notna().any()), mean_move, as_asked=as_asked)

@@ -21,6 +21,8 @@ from pmcheck.integration.sample import Sample
 
 FAR_MODE = 3.0
 """Few clusters' effects lie more standard deviations out, so a search that ends there is checked by another."""
+SMALL_WORK = 40_000
+"""With fewer row densities, most of a step's time is not at the nodes, so half of them would save nothing."""
 
 
 class AtModes:
@@ -64,7 +66,7 @@ class Quadrature(MarginalLikelihood):
 
     @property
     def cheaper(self) -> Quadrature | None:
-        rule = self.rule.halved()
+        rule = self.rule.halved() if self.work > SMALL_WORK else None
         return self.by(rule) if rule else None
 
     def in_coefficients(self, coefficients: np.ndarray, results: Results = "each", **kept: Any) -> Derivatives:
