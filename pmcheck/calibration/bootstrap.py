@@ -112,7 +112,8 @@ class Replicate:
     def many(self, numbers: Sequence[int], only: Container[str] | None = None) -> list[Measures | None]:
         """Small problems go through each step in batches, which keeps that step's code in the processor's cache."""
         tests = {name: test for name, test in self.tests.items() if only is None or name in only}
-        size = int(np.clip(BATCH_WORK / self.fit.work, 1, 25))
+        kept = self.fit.work + len(self.fit.data) * self.fit.n_params**2 / 3  # the rows' nodes and the units' Hessians
+        size = int(np.clip(BATCH_WORK / kept, 1, 25))
         batches = [numbers[k : k + size] for k in range(0, len(numbers), size)]
         with np.errstate(all="ignore"):
             return [result for batch in batches for result in self._together(batch, tests)]
