@@ -20,20 +20,20 @@ PILOT = 2000
 """With over three times as many distinct clusters, a fit to this many finds the start and the node count."""
 AMPLE_ERROR = 1e-3
 """A fixed rule is ample if its log-likelihood is this accurate, for each thousand clusters."""
-SAME_PLACE = 0.1
+SAME_PLACE = 0.5
 """A rule that was chosen within this squared distance of the estimate, in standard errors, is not chosen again."""
 AMPLE_NODES = 8
 """With fewer nodes, posterior moments are not the derivatives of the rule's own log-likelihood."""
 
 
-def _settled(objective: Objective, optimum: Optimum) -> tuple[Objective, Optimum]:
-    """Choose the node count at the estimate and refit, until the two agree."""
+def _settled(objective: Objective, optimum: Optimum, is_rough: bool = False) -> tuple[Objective, Optimum]:
+    """Choose the node count at the estimate and refit, until the two agree. A rough estimate is always refitted."""
     for attempt in range(4):
         rule = objective.likelihood.rule
         better = objective.likelihood.refined(optimum.theta)
         if attempt and (better.rule.nodes or 0) < (rule.nodes or 0):
             break
-        if not better.rule.supersedes(rule):
+        if not (better.rule.supersedes(rule) or (is_rough and not attempt)):
             return objective.of(better), optimum
         before = optimum.theta
         objective, optimum = best_of_starts(objective.of(better), before)
@@ -98,6 +98,16 @@ def _solve(objective: Objective, start: np.ndarray | None) -> Estimate:
         objective, optimum = _settled(*best_of_starts(objective, start))
     with np.errstate(all="ignore"):
         optimum = optimum if start is not None else _over_lengths(objective, optimum)
+    return _finished(objective, optimum)
+
+
+def from_rough(rough: Estimate) -> Estimate:
+    """Go on from a climb that only served to rank models."""
+    return _finished(*_settled(rough.objective, rough.optimum, is_rough=True))
+
+
+def _finished(objective: Objective, optimum: Optimum) -> Estimate:
+    with np.errstate(all="ignore"):
         if optimum.value > -math.inf and runs_off(objective, optimum.theta):
             return Estimate(objective, dataclasses.replace(optimum, converged=False), optimum.theta, runs_off=True)
         estimate = diagnosed(objective, optimum)

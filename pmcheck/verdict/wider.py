@@ -18,7 +18,7 @@ from pmcheck.editing.rows.data import Original
 from pmcheck.errors import NotApplicable
 from pmcheck.estimation.climbing import ascend, climb
 from pmcheck.estimation.diagnosis import Estimate
-from pmcheck.estimation.estimate import estimate, with_enough_nodes
+from pmcheck.estimation.estimate import from_rough, with_enough_nodes
 from pmcheck.estimation.families import degenerate
 from pmcheck.estimation.fitted import Fitted
 from pmcheck.estimation.fitting import with_family
@@ -144,9 +144,9 @@ class Widener:
             return with_family(self.fit, family.asked, self.seed)
         if wider.source is self.fit.source or wider.work > policy.EXACT_WORK:
             return wider
-        objective = wider.estimate.objective.of(wider.likelihood.refined(wider.theta))
         if wider.re_family == "normal":
-            return dataclasses.replace(wider, estimate=estimate(objective, wider.theta))
+            return dataclasses.replace(wider, estimate=from_rough(wider.estimate))
+        objective = wider.estimate.objective.of(wider.likelihood.refined(wider.theta))
         optimum = ascend(objective, wider.theta)
         edge = () if optimum.hessian is None else degenerate.flat_parameters(optimum.hessian, wider.parameters.bounded)
         return dataclasses.replace(wider, estimate=Estimate(objective, optimum, optimum.theta, edge))
