@@ -148,6 +148,8 @@ CHECK_RISK = 0.02
 """The same for a single check's."""
 LEAST_TO_REJECT = 199
 """A bootstrap stops below the level no sooner than this, so that a p-value can fall to 0.005."""
+IN_DOUBT = (1e-6, 0.2)
+"""A p-value from few simulated clusters settles a decision only outside this range."""
 SHAPE_WEIGHT = 4.0
 """The share of `shape` in the report's p-value. It is the hardest fault to see."""
 REFITS_BY_WORK = (100_000, 500_000)

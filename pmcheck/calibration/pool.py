@@ -41,14 +41,17 @@ TAIL = 20
 
 
 class Pool:
-    """Simulated clusters on the observed design, and made-up data sets that are drawn from them."""
+    """Simulated clusters on the observed design, and made-up data sets that are drawn from them.
 
-    def __init__(self, fit: Fitted, rng: np.random.Generator) -> None:
+    `few` asks for no more than the dearest model gets.
+    """
+
+    def __init__(self, fit: Fitted, rng: np.random.Generator, few: bool = False) -> None:
         posterior = fit.marginal
         hierarchy = fit.hierarchy
         n = hierarchy.n_clusters
         work = fit.work / len(posterior.sample) * max(1, hierarchy.n_latent_channels)
-        clusters = min(CLUSTERS, max(CLUSTERS / 6, MAX_WORK / work))
+        clusters = min(CLUSTERS, max(CLUSTERS / 6, 0 if few else MAX_WORK / work))
         copies = max(1, min(math.ceil(clusters / n), MAX_ROWS // len(hierarchy.design)))
         y = np.array([posterior.simulate(rng) for _ in progress.ticking(range(copies))])
         kept = np.sort(rng.choice(n, 2 * CLUSTERS, replace=False)) if n > 2 * CLUSTERS else None
@@ -302,7 +305,7 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
     regression, residuals = pool.residuals(indicators, test.known)
     if test.euclidean:
         k = indicators.shape[1]
-        weighted = np.multiply(root_weight, residuals, dtype=np.float32)
+        weighted = root_weight.astype(residuals.dtype) * residuals
         values, vectors = np.linalg.eigh((weighted.T @ weighted).astype(float))
         kept = np.cumsum(values) > 1e-4 * values.sum()
         values = values[kept]

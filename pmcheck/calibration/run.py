@@ -97,7 +97,7 @@ def notes_on(tests: dict[str, Test]) -> list[str]:
 
 
 def null_distributions(
-    fit: Fitted, tests: dict[str, Test], seed: int, skipped: dict[str, str]
+    fit: Fitted, tests: dict[str, Test], seed: int, skipped: dict[str, str], few_clusters: bool = False
 ) -> tuple[dict[str, Null], str | None]:
     """Also the reason, if there is one, why simulated responses cannot be trusted."""
     if fit.hierarchy.unsimulable or not tests:
@@ -105,7 +105,7 @@ def null_distributions(
     every: dict[str, Null | NotApplicable] = {}
     whole = {name: test for name, test in tests.items() if isinstance(test, ByGrouping)}
     if len(whole) < len(tests) and fit.hierarchy.clusters.structure != "crossed":
-        pool = Pool(fit, stream(seed, 0))
+        pool = Pool(fit, stream(seed, 0), few_clusters)
         # A frail cluster is soon out of risk. Simulated ones keep the observed times, and so say more than real ones.
         for test in tests.values() if counts_events(fit) else ():
             if isinstance(test, Directed):
@@ -137,8 +137,12 @@ def calibrate(
     executor: Any = None,
     progressbar: bool = False,
     stop_early: bool = False,
+    few_clusters: bool = False,
 ) -> Calibration:
-    """`chosen` says that the user picked the checks. `thetas` are posterior draws for the replicates."""
+    """`chosen` says that the user picked the checks. `thetas` are posterior draws for the replicates.
+
+    With `few_clusters` simulated the p-values are rough, and near the level somewhat too small.
+    """
     outcomes: dict[str, Outcome] = {}
     with parallel.one_thread(), np.errstate(all="ignore"):
         fit = _accurate(fit)
@@ -151,7 +155,7 @@ def calibrate(
             if n_replicates or test.measure is None or (fit.marginal.accurate and not test.needs_refits)
         }
         with progress.stage("Simulating"):
-            usable, unfaithful = null_distributions(fit, wanted, seed, skipped)
+            usable, unfaithful = null_distributions(fit, wanted, seed, skipped, few_clusters)
         for name, test in tests.items():
             progress.tick()
             if name in skipped:

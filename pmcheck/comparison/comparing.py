@@ -259,7 +259,10 @@ def _other_faults(table: pd.DataFrame, moves: pd.DataFrame, fits: dict[str, Fitt
         return []
     if not (moves["shift"].xs(best, level="family").abs() >= policy.SHIFT).any():
         return []
-    found = calibrate(fits[best], [cause for cause in causes().values() if not isinstance(cause, Shape)], 0, seed)
+    others = [cause for cause in causes().values() if not isinstance(cause, Shape)]
+    found = calibrate(fits[best], others, 0, seed, few_clusters=True)
+    if policy.IN_DOUBT[0] < found.p_value < policy.IN_DOUBT[1]:
+        found = calibrate(fits[best], others, 0, seed)
     if not found.rejected:
         return []
     worst = min(found.outcomes, key=lambda name: found.outcomes[name].log_evidence)

@@ -82,3 +82,10 @@ def test_shape_counts_the_skewness_whole_and_half_of_the_rest(toenail_fit, monke
 def test_the_gradient_under_a_joint_t_law_has_no_p_value_without_refits(formula_fit, quick_check):
     fit = formula_fit("epil", "log(y + 1) ~ period + (period | subject)", re_family="t(5)")
     assert np.isnan(quick_check(fit, "gradient", small_pool=True).table.loc["gradient", "p_value"])
+
+
+def test_few_simulated_clusters_are_as_many_as_the_dearest_model_gets(toenail_fit, monkeypatch):
+    few = Pool(toenail_fit, np.random.default_rng(0), few=True).posterior.n_clusters
+    assert few < Pool(toenail_fit, np.random.default_rng(0)).posterior.n_clusters
+    monkeypatch.setattr("pmcheck.calibration.pool.MAX_WORK", 1)
+    assert few == Pool(toenail_fit, np.random.default_rng(0)).posterior.n_clusters

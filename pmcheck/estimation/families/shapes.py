@@ -36,8 +36,8 @@ def reweighted(family: EffectsFamily, theta: np.ndarray, sample: Sample) -> Func
     def gain(eta: np.ndarray, _: bool) -> Evaluation:
         values = kernel.over(z, eta)
         ratios, slopes, bends = np.exp(values[0] - log_normal), values[1 : 1 + size], values[1 + size :]
-        means = posteriors @ ratios
-        scores = (posteriors @ (slopes * ratios).T).T / means
+        sums = (posteriors @ np.vstack([ratios, slopes * ratios]).T).T
+        means, scores = sums[0], sums[1:] / sums[0]
         weights = ratios * (by_cell @ (sample.count / means))
         hessian = (slopes * weights) @ slopes.T - (scores * sample.count) @ scores.T
         hessian[lower] += bends @ weights
