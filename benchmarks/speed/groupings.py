@@ -72,7 +72,7 @@ def verdicts():
     for name in ("grouseticks", "verbagg", "insteval"):
         if (data := table(name)) is not None:
             runs = [partial(whole, name), *[partial(by_lme4, name, data)] * bool(shutil.which("Rscript"))]
-            (taken, ours), *lme4 = in_turns(*runs, rounds=2)
+            (taken, ours), *lme4 = in_turns(*runs, rounds=4)
             work = f"verdict on {name}, `bootstrap=0`, in {ours['peak']:.2f} GB"
             row(work, taken, "lme4, fit alone", next(iter(lme4), None), [ours["loglik"]], 0.05)
 

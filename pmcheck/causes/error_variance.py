@@ -84,7 +84,7 @@ class _Scales(Directed):
         scores = self.scores.together(posterior)
         pairs = posterior.expect(sample.sum_rows(scores) ** 2) - sample.sum_rows(posterior.row_means(scores**2))
         means = posterior.row_means(scores)[:, None]
-        columns = [sample.sum_rows(self.x[sample.rows] * means), pairs * self.shares_scale[sample.cluster]]
+        columns = [sample.sum_rows(self.x.take(sample.rows, axis=0) * means), pairs * self.shares_scale[sample.cluster]]
         if self.predictor is not None:
             columns.append(sample.sum_rows(posterior.row_means(scores * posterior.row_predictors(self.predictor))))
         indicators = np.column_stack(columns)

@@ -74,7 +74,7 @@ class _Slopes(Directed):
 
     def terms(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         sample = posterior.sample
-        w = self.w[sample.rows]
+        w = self.w.take(sample.rows, axis=0)
         pull = sample.weighted_sums(w, posterior.row_slopes)
         weighted = pull * posterior.nodes.weights[:, None]
         information = sample.sum_rows(w * w * posterior.row_information[:, None])[:, :, None]

@@ -107,7 +107,7 @@ class JointDraws(Posterior):
 
     def row_predictors(self, scale: Predictor | None = None) -> np.ndarray:
         eta = self._inputs[self.hierarchy.predictor]
-        return (eta - scale.origin[self.sample.rows, None]) / scale.sd if scale else eta
+        return (eta - scale.origin.take(self.sample.rows)[:, None]) / scale.sd if scale else eta
 
     def row_values(self, expressions: Sequence[Node]) -> np.ndarray:
         hierarchy, inputs = self.hierarchy, self._inputs
@@ -152,7 +152,8 @@ class LevelPosterior(JointDraws):
         """The joint posterior's row behind each row here."""
         assert self.hierarchy.clusters.view is not None
         rows = self.hierarchy.clusters.view.rows
-        return rows[self.sample.rows] + np.repeat(len(rows) * self._data_set, np.diff(self.sample.start))
+        own = rows.take(self.sample.rows)
+        return own + np.repeat(len(rows) * self._data_set, np.diff(self.sample.start)) if self._data_set.any() else own
 
     def by_unit(self, table: np.ndarray) -> np.ndarray:
         """From (data sets, latents + 1, ...) to (units, cluster slots, ...)."""
