@@ -13,7 +13,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pmcheck.graph.variables import Random, Variables, is_labelled
+from pmcheck.graph.variables import Random, Variables, is_labelled, with_inputs
 
 
 def _reached(changes: Mapping[Variable, Variable], graphs: list[Variable]) -> set[Variable]:
@@ -57,7 +57,7 @@ class Copier:
                 return inputs[:1]
             if name == "CheckParameterValue":
                 return [node.op(inputs[0], *map(pt.all, inputs[1:]))]
-        outputs = node.clone_with_new_inputs(inputs, False).outputs
+        outputs = with_inputs(node, inputs, strict=False)
         for old, new in zip(node.outputs, outputs, strict=True):  # an input of another shape makes the node anew
             vars(new.tag).update(vars(old.tag))
         return outputs

@@ -17,11 +17,12 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import NormalRV
 
 from pmcheck.compat import default_transform, support_point
 from pmcheck.errors import DataError, UnsupportedModelError
@@ -86,6 +87,18 @@ def arguments_of(law: Variable) -> list[Variable]:
     """A distribution's own parameters."""
     node = law.owner
     return list(node.op.dist_params(node)) if hasattr(node.op, "rng_fn") else list(node.inputs)
+
+
+def with_inputs(node: Apply, inputs: list[Variable], strict: bool = True) -> list[Variable]:
+    """The outputs of a copy of a node. pytensor would infer a random variable's shape anew, which is slow, even where
+    its size and the types of its parameters are the same."""
+    if hasattr(node.op, "rng_fn") and [v.type for v in inputs] == [v.type for v in node.inputs]:
+        size = node.inputs.index(node.op.size_param(node))
+        if inputs[size] is node.inputs[size] or not any(node.outputs[-1].type.shape):
+            other = node.clone()
+            other.inputs = inputs
+            return other.outputs
+    return node.clone_with_new_inputs(inputs, strict).outputs
 
 
 @dataclass(eq=False)
@@ -179,7 +192,7 @@ class Variables:
         self.free: list[Random] = []
         self.observed: list[Random] = []
         for rv, value in zip(originals, values, strict=True):
-            law = rv.owner.clone_with_new_inputs([next(copies) for _ in rv.owner.inputs]).outputs[rv.index]
+            law = with_inputs(rv.owner, [next(copies) for _ in rv.owner.inputs])[rv.index]
             try:
                 (self.free if rv in model.free_RVs else self.observed).append(self._random(rv, value, law))
             except (KeyError, NotImplementedError, TypeError, AssertionError) as error:
@@ -215,6 +228,14 @@ class Variables:
         known = [*self.free, *self.observed]
         return np.asarray(Program([v.value for v in known], [graph])(*(v.start for v in known))[0])
 
+    def _support_point(self, law: Variable) -> np.ndarray:
+        """Most variables are normal, and PyMC would take longer to build the graph of their mean than this takes."""
+        if type(law.owner.op) is not NormalRV:
+            return self.evaluate(support_point(law))
+        known = [*self.free, *self.observed]
+        size, mean, sd = Program([v.value for v in known], law.owner.inputs[1:])(*(v.start for v in known))
+        return np.broadcast_to(mean, np.broadcast(mean, sd).shape if size is None else size)
+
     def axis_labels(self, name: str, shape: tuple[int, ...]) -> list[list[str]]:
         dims = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
         coords = [self.model.coords.get(dim) for dim in dims]
@@ -245,7 +266,7 @@ class Variables:
             if rv.name.endswith("_observed"):
                 law = masked_before_link(law, self.evaluate)
         else:
-            start = self.evaluate(support_point(law))
+            start = self._support_point(law)
             chosen = model.rvs_to_initial_values.get(rv)
             if chosen is not None and not isinstance(chosen, str | Variable):
                 start = np.broadcast_to(chosen, start.shape)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pmcheck.kernels.jit import Array, call_kernel, short_loops, step, unitwise
-from pmcheck.kernels.vectors import add_scaled, set_line
+from pmcheck.kernels.vectors import add_scaled, inner, set_line
 
 BLOCK = 128
 """So many rows of a design stay in the processor's cache while its columns are read in turn."""
@@ -75,3 +75,23 @@ def weighted_sums(start: Array, weights: Array, values: Array, sums: Array) -> N
         for row in range(start[unit], start[unit + 1]):
             for a in range(weights.shape[1]):
                 add_scaled(sums[unit, a], weights[row, a], values[row])
+
+
+@unitwise
+def row_means(unit: Array, values: Array, weights: Array, means: Array) -> None:
+    """Over the nodes of `values` (rows, k, nodes), with the weights of each row's unit."""
+    short_loops()
+    for row in range(len(values)):
+        for k in range(values.shape[1]):
+            means[row, k] = inner(values[row, k], weights[unit[row]])
+
+
+@unitwise
+def row_lines(unit: Array, parts: Array, z: Array, lines: Array) -> None:
+    """At the nodes `z` of each row's unit. `parts` has each row's slopes in the effects, and then its constant."""
+    short_loops()
+    for row in range(len(lines)):
+        own = z[unit[row]]
+        set_line(lines[row], parts[row, len(own)], parts[row, 0], own[0])
+        for s in range(1, len(own)):
+            add_scaled(lines[row], parts[row, s], own[s])

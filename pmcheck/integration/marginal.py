@@ -10,6 +10,7 @@ import numpy as np
 
 from pmcheck.hierarchy.mean import Predictor, loadings
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.integration import loops
 from pmcheck.integration.choose import laplace_integrator
 from pmcheck.integration.derivatives import Derivatives
 from pmcheck.integration.joint.groupings import JointPosterior, LevelPosterior
@@ -227,11 +228,10 @@ class MarginalPosterior(Posterior):
         if scale:
             parts[:, -1] -= scale.origin[self.sample.rows]
             parts /= scale.sd
-        eta = parts[:, -1, None]
-        for slot in range(self.hierarchy.n_slots):
-            term = self.nodes.z[:, slot].take(self.sample.unit, axis=0)
-            term *= parts[:, slot, None]
-            eta = np.add(term, eta, out=term)
+        z = np.ascontiguousarray(self.nodes.z)
+        assert z.shape[1] == self.hierarchy.n_slots > 0
+        eta = np.empty((len(parts), z.shape[2]))
+        loops.row_lines(self.sample.unit, np.ascontiguousarray(parts), z, eta)
         return eta
 
     def row_values(self, expressions: Sequence[Node]) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from pmcheck.errors import NotApplicable
 from pmcheck.hierarchy.mean import Predictor
 from pmcheck.hierarchy.normal_form import Hierarchy
+from pmcheck.integration import loops
 from pmcheck.integration.likelihood import Nodes
 from pmcheck.integration.sample import Sample
 from pmcheck.kernels.expr import Node
@@ -127,14 +128,12 @@ class Posterior(ABC):
         """ℓ″, likewise."""
         return self._rows(self.nodes.second)
 
-    @functools.cached_property
-    def row_weights(self) -> np.ndarray:
-        """(rows, nodes): the weights of each row's unit."""
-        return self.nodes.weights.take(self.sample.unit, axis=0)
-
     def row_means(self, values: np.ndarray) -> np.ndarray:
         """The posterior mean of values that are shaped (rows, nodes) or (rows, k, nodes)."""
-        return np.vecdot(values.swapaxes(0, -2), self.row_weights).T
+        weights, means = np.ascontiguousarray(self.nodes.weights), np.empty(values.shape[:-1])
+        each = np.ascontiguousarray(values, float).reshape(len(values), -1, weights.shape[1])
+        loops.row_means(self.sample.unit, each, weights, means.reshape(each.shape[:2]))
+        return means
 
     @functools.cached_property
     def row_scores(self) -> np.ndarray:

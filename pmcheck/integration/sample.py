@@ -9,23 +9,39 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from pmcheck.hierarchy.normal_form import Hierarchy
 from pmcheck.integration import loops
+from pmcheck.kernels.jit import Array, short_loops, unitwise
 
 NARROW = 8
 """NumPy adds up rows column by column, which is slow for more columns than this."""
 
 
-def _mixed(x: np.ndarray) -> np.ndarray:
+@register_jitable
+def _mixed(x: Any) -> Any:
     """The SplitMix64 finaliser: two different clusters share a key with probability 2⁻⁶⁴."""
-    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9
-    x = (x ^ (x >> 27)) * 0x94D049BB133111EB
-    return x ^ (x >> 31)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
 
 
 def _bits(x: np.ndarray) -> np.ndarray:
-    return (np.asarray(x, dtype=float) + 0.0).view(np.uint64)
+    return np.add(x, 0.0, dtype=float, order="C").view(np.uint64)
+
+
+@unitwise
+def _add_hashes(start: Array, keys: Array, responses: Array, bits: Array, hashes: Array) -> None:
+    """Mix each row's key with its responses, and add up each cluster's. `responses` has their places in `bits`."""
+    short_loops()
+    for data_set in range(len(hashes)):
+        for cluster in range(hashes.shape[1]):
+            for row in range(start[cluster], start[cluster + 1]):
+                key = keys[row]
+                for k in range(responses.shape[1]):
+                    key = _mixed(key ^ bits[data_set, responses[row, k]] if responses[row, k] >= 0 else key)
+                hashes[data_set, cluster] += key
 
 
 @dataclass(eq=False)
@@ -110,16 +126,16 @@ class SampleBuilder:
             for column in [*hierarchy.design.T, *constants, *(c.values for c in hierarchy.labels.covariates.values())]:
                 keys = _mixed(keys + _mixed(_bits(column)))
             self._keys = keys
+            self._responses = np.array([*hierarchy.response_index.values()], np.int64).reshape(-1, len(keys)).T.copy()
             self._all_differ = len(np.unique(self._hashes(keys, hierarchy.y[None]))) > 0.9 * hierarchy.n_clusters
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SampleBuilder, (self.hierarchy,)
 
     def _hashes(self, keys: np.ndarray, y: np.ndarray) -> np.ndarray:
-        for index in self.hierarchy.response_index.values():
-            keys = _mixed(keys ^ _bits(np.where(index >= 0, y.take(index, axis=1), 0.0)))
-        keys = keys if keys.ndim == 2 else np.tile(keys, (len(y), 1))
-        return np.add.reduceat(keys, self.hierarchy.clusters.start[:-1], axis=1)
+        hashes = np.zeros((len(y), self.hierarchy.n_clusters), np.uint64)
+        _add_hashes(self.hierarchy.clusters.start, keys, self._responses, _bits(y), hashes)
+        return hashes
 
     def unmerged(self, y: np.ndarray) -> Sample:
         """A stack of data sets, (data sets, responses), in which every cluster is a unit."""
@@ -151,8 +167,9 @@ class SampleBuilder:
         start = np.concatenate([[0], np.cumsum(sizes)])
         rows = np.repeat(hierarchy.clusters.start[cluster] - start[:-1], sizes) + np.arange(start[-1])
         data = hierarchy.data.take(rows, axis=0)
+        offsets = np.repeat(data_set * y.shape[1], sizes)
         for column, index in hierarchy.response_index.items():
-            at = index[rows]
-            data[:, column] = np.where(at >= 0, y[np.repeat(data_set, sizes), at], data[:, column])
+            at = index.take(rows)
+            np.copyto(data[:, column], y.take(offsets + at), where=at >= 0)
         design = hierarchy.design.take(rows, axis=0)
         return Sample(y, rows, start, design, data, np.bincount(unit_of).astype(float), cluster, unit_of)

@@ -16,6 +16,7 @@ import numpy as np
 from pmcheck import parallel, policy
 from pmcheck.bayes.fit import Fit
 from pmcheck.causes.by_grouping import needs_whole_data_sets, seen_by_name
+from pmcheck.causes.cause import Rival
 from pmcheck.causes.table import causes
 from pmcheck.checks.base import Group, Lead
 from pmcheck.conclusions.contrasts import Quantity
@@ -126,6 +127,8 @@ class ModelSearch:
         """On steps that were passed over or dropped."""
         self.only_harmless_left = False
         self._tried: set[Any] = set()
+        self._sketches: dict[tuple[Fitted, Rival], Fitted] = {}
+        """Each later step asks again how the path fares without an earlier one."""
 
     @property
     def fit(self) -> Fit:
@@ -176,7 +179,9 @@ class ModelSearch:
         """The last fit of `_replayed`, at a third of the cost, since no prior is read."""
         for step in steps:
             widener, one = Widener(base, self.seed), step.finding.weighed
-            base = widener.rough(one.cause, one.rival)
+            if (base, one.rival) not in self._sketches:
+                self._sketches[base, one.rival] = widener.rough(one.cause, one.rival)
+            base = self._sketches[base, one.rival]
         return widener.exact(base)
 
     def _replayed(self, base: Fit, steps: Sequence[Step]) -> list[Step]:

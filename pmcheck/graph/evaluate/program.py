@@ -15,7 +15,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.random.basic import BernoulliRV, BetaRV, CategoricalRV, NormalRV
+from pytensor.tensor.random.basic import BernoulliRV, BetaRV, CategoricalRV, NormalRV, StudentTRV
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
@@ -72,14 +72,21 @@ def _normal(rng: np.random.Generator, mean: np.ndarray, sd: np.ndarray, size: tu
     return mean + sd * rng.standard_normal(np.broadcast_shapes(np.shape(mean), np.shape(sd)) if size is None else size)
 
 
+def _student(rng: np.random.Generator, nu: Any, centre: Any, scale: Any, size: tuple[int, ...] | None) -> np.ndarray:
+    if not np.all(scale >= 0):
+        raise ValueError("scale < 0")
+    return centre + scale * rng.standard_t(nu, np.broadcast(nu, centre, scale).shape if size is None else size)
+
+
 _QUICKER_DRAWS: dict[type, Callable[..., Any]] = {
     BernoulliRV: _bernoulli,
     CategoricalRV: _categorical,
     NormalRV: _normal,
+    StudentTRV: _student,
     BetaRV: lambda rng, a, b, size: rng.beta(a, b, size).clip(1e-300, np.nextafter(1, 0)),
 }
-"""The same numbers as pytensor's, which draws the first through scipy.stats and the second row by row, and rounds the
-third to 0 or 1, where it has no density."""
+"""The same numbers as pytensor's, which goes through scipy.stats or row by row, and rounds a beta variable to 0 or 1,
+where it has no density."""
 
 
 def _is_zero_truncated(node: Any) -> bool:
@@ -206,8 +213,9 @@ def performer(node: Any) -> Callable[..., Sequence[Any]]:
         return _compiled(node)
     if name == "Blockwise" and not (node.op.gufunc_spec or getattr(node.op.core_op, "gufunc_spec", None)):
         return _looped(node)
-    own = node.clone()  # some operators keep scratch data on the node
-    compiled = functools.cache(lambda: _compiled(node))
+    own = copy.copy(node)  # some operators keep scratch data on the node
+    own.tag = copy.copy(node.tag)
+    compiled: list[Callable[..., Sequence[Any]]] = []
 
     def perform(*values: Any) -> Sequence[Any]:
         storage: list[list[Any]] = [[None] for _ in own.outputs]
@@ -216,7 +224,8 @@ def performer(node: Any) -> Callable[..., Sequence[Any]]:
         except (MethodNotDefined, NotImplementedError):
             if isinstance(node.op, MeasurableOp):  # a law that has no way to draw
                 raise
-            return compiled()(*values)
+            compiled[:] = compiled or [_compiled(node)]
+            return compiled[0](*values)
         return [cell[0] for cell in storage]
 
     return perform

@@ -214,7 +214,7 @@ def _likelihood(hierarchy: Hierarchy, variables: Variables, observed: Random, pr
     if kind in ("Normal", "StudentT"):
         in_mean = variables.parents([arguments[-2]])
         spread = [v for v in parameters(arguments[-1:]) if v not in in_mean]
-    count = variables.evaluate(arguments[0]).shape[-1] if kind == "Categorical" else 0
+    count = (arguments[0].type.shape[-1] or variables.evaluate(arguments[0]).shape[-1]) if kind == "Categorical" else 0
     cutpoints = [v for v in parameters(arguments) if v.start.shape == (count - 1,)][:1] if count > 2 else []
     is_ordered = any("cut" in v.name for v in variables.parents(arguments)) or (cutpoints and predictor is not None)
     cutpoints = [] if predictor is None else cutpoints

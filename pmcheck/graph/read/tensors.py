@@ -178,7 +178,8 @@ class Algebra:
         shape = self._compact_shape(tensor)
         leaves = {v: self.leaves[v] for v in walk([tensor.node]) if v.op == "var"}
         columns = [np.broadcast_to(a, shape).ravel() for leaf in leaves.values() for a in _arrays(leaf)]
-        distinct, inverse = np.unique(np.column_stack(columns or [np.zeros(1)]), axis=0, return_inverse=True)
+        rows = np.column_stack(columns or [np.zeros(1)])
+        distinct, inverse = np.unique(rows, axis=0, return_inverse=True) if shape else (rows, np.zeros(1, int))
         if len(distinct) > MAX_DISTINCT:
             raise Unreadable("it has a matrix with too many distinct entries, as a Gaussian process has")
         nodes = np.empty(len(distinct), dtype=object)
