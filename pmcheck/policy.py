@@ -134,6 +134,8 @@ APPROXIMATION_ERROR = 0.02
 """An indicator that equals a score is left with less than this share of its variance by an approximate posterior."""
 TAIL_SHARE = 0.01
 """Beyond this share of the simulated clusters, an outlier's tail is carried on as an exponential."""
+TAIL_REACH = 6.0
+"""About so many mean excesses beyond that, an outlier's p-value meets the level."""
 CHI_SQUARE_EXCESS = 1.9
 """The mean excess of χ²₁ far out. No tail is taken to be shorter."""
 TOLERATED_BIAS = 0.5

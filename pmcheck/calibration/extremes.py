@@ -25,7 +25,10 @@ class Tail:
         logs = np.linspace(0, math.log(policy.TAIL_SHARE), 25)
         points = np.quantile(values, 1 - np.exp(logs))
         beyond = values[values > points[-1]] - points[-1]
-        return cls(points, logs, max(float(beyond.mean()) if len(beyond) else 0.0, policy.CHI_SQUARE_EXCESS))
+        m = max(len(beyond), 1)
+        # A mean of m excesses is uncertain. Allowing for that, t of them are exceeded with the chance (1 + t / m)⁻ᵐ.
+        widening = policy.TAIL_REACH / (m * math.log1p(policy.TAIL_REACH / m))
+        return cls(points, logs, max(widening * float(beyond.sum()) / m, policy.CHI_SQUARE_EXCESS))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self.points, self.logs) - np.maximum(x - self.points[-1], 0) / self.mean_excess

@@ -303,6 +303,10 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
         indicators = indicators - centre
     root_weight = np.sqrt(pool.posterior.sample.count / pool.posterior.n_clusters)[:, None]
     regression, residuals = pool.residuals(indicators, test.known)
+    if approximate:  # the scores' true mean is zero, so theirs here is error, and can far exceed what they leave
+        error = pool.posterior.sample.mean(residuals[:, approximate])
+        centre[approximate] += error
+        residuals[:, approximate] -= error
     if test.euclidean:
         k = indicators.shape[1]
         weighted = root_weight.astype(residuals.dtype) * residuals
