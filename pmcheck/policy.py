@@ -81,6 +81,9 @@ CLEAR_OUTLIER = math.log(0.01)
 """A second or a third is named if its log p-value, allowing for the search, is below this."""
 MAX_LEVERAGE = 0.95
 """A row that alone fixes its cluster's effect has no residual to standardise."""
+FAMILY_SHARE = 0.5
+"""Under another family, a cluster between two components has a wide posterior, and would seem far away. So neither its
+reliability nor its rows' leverage counts as worse than this."""
 WORTH_A_DEVIANCE = 4.0
 """Rows whose squared Pearson residual is below this keep it in place of their deviance."""
 SPLINE_DF = (4, 3)
@@ -132,6 +135,8 @@ RANK_TOLERANCE = 1e-3
 1e-6, where the directions that carry information have one above 0.1."""
 APPROXIMATION_ERROR = 0.02
 """An indicator that equals a score is left with less than this share of its variance by an approximate posterior."""
+SIMULATED_LEVERAGE = 0.8
+"""The most that a simulated cluster's counts for. One that alone fixes a direction would else hide every fault."""
 TAIL_SHARE = 0.01
 """Beyond this share of the simulated clusters, an outlier's tail is carried on as an exponential."""
 TAIL_REACH = 6.0

@@ -118,6 +118,20 @@ class Pool:
         return regression, np.subtract(indicators, fitted, out=fitted)
 
     @functools.cached_property
+    def unfitted(self) -> np.ndarray:
+        """One less each cluster's leverage in the regression on the scores."""
+        leverage = np.vecdot(self.scores @ self._score_inverse, self.scores) / self.posterior.n_clusters
+        return 1 - leverage.clip(0, policy.SIMULATED_LEVERAGE)
+
+    def left_out(self, whitened: np.ndarray) -> np.ndarray:
+        """Each cluster's residuals as if it had no part in Γ or in the covariance, since the data's clusters have none.
+
+        Otherwise a rare cluster would be fitted closely here and not in the data, and p-values would be too small.
+        """
+        rest = self.unfitted - np.vecdot(whitened, whitened) / self.posterior.n_clusters
+        return whitened / np.sqrt(self.unfitted * rest.clip(1 - policy.SIMULATED_LEVERAGE))[:, None]
+
+    @functools.cached_property
     def _picks(self) -> list[sparse.csr_array]:
         """Their product has a row for each made-up data set.
 
@@ -316,7 +330,9 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
         vectors = vectors[:, kept]
         if not values.sum() > 1e-14 * k:
             raise NotApplicable(test.degenerate)
-        draws = pool.sums(np.matmul(residuals, vectors / np.sqrt(values), dtype=np.float32)) ** 2 @ values / k
+        directions = np.matmul(residuals, vectors / np.sqrt(values), dtype=np.float32)
+        directions /= pool.unfitted[:, None].astype(np.float32)
+        draws = pool.sums(directions) ** 2 @ values / k
         return Reference(regression, [], draws, pool.n_clusters, values / k)
     spread = np.sqrt(pool.posterior.sample.mean(indicators**2))
     blocks = whitened_blocks(test, root_weight * residuals, spread, policy.RANK_TOLERANCE)
@@ -325,6 +341,8 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
     whitened = [residuals[:, list(block.group.columns)] @ block.whitening for block in blocks]
     if any(map(pool.is_biased, whitened)):
         raise NotApplicable("its indicators do not have mean zero in data simulated from this model")
-    squares = pool.sums(np.hstack(whitened)) ** 2 * np.concatenate([block.weights for block in blocks])
+    squares = pool.sums(np.hstack(list(map(pool.left_out, whitened)))) ** 2 * np.concatenate(
+        [block.weights for block in blocks]
+    )
     draws = np.add.reduceat(squares, np.cumsum([0] + [len(block.weights) for block in blocks[:-1]]), axis=1)
     return Reference(regression, blocks, levelled(draws, handicaps(blocks)), pool.n_clusters, centre=centre)

@@ -40,7 +40,9 @@ def _row_distances(posterior: Posterior) -> np.ndarray:
         steps = np.outer(scores[rows] / information[rows], SHIFTS)
         logs = posterior.shifted_rows(rows, np.column_stack([np.zeros(len(rows)), steps]))
         deviance[rows] = 2 * (np.nanmax(logs, axis=1) - logs[:, 0])
-    return deviance / (1 - leverage.clip(0, policy.MAX_LEVERAGE))
+    return deviance / (
+        1 - leverage.clip(0, policy.MAX_LEVERAGE if posterior.family == "normal" else policy.FAMILY_SHARE)
+    )
 
 
 class _Largest(Test):
@@ -58,6 +60,8 @@ class _Largest(Test):
             self.places = informed_slots(fit)
             # Without a floor, a cluster that says next to nothing could seem far away.
             self.floor = symptoms.by_cluster(posterior, lambda part: part.reliability).mean(axis=0) / 2
+            if posterior.family != "normal":
+                self.floor = np.maximum(self.floor, policy.FAMILY_SHARE)
         except (NotApplicable, UnsupportedModelError):
             self.places = []
         self.groups = [

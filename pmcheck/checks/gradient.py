@@ -34,14 +34,24 @@ ONE_SIDED = 0.01
 """The share of the usual step at which a one-sided difference is as accurate as is needed here."""
 MAX_CELLS = 2_000_000
 """The units × nodes that are held at once, which is 16 MB."""
+SHIFTS = 32
+"""Digital shifts of the Sobol points that are tried."""
 
 
 def unit_levels(count: int, dimensions: int) -> np.ndarray:
-    """(dimensions, count): the midpoints (2k − 1) / 2K, or Sobol points."""
+    """(dimensions, count): the midpoints (2k − 1) / 2K, or Sobol points.
+
+    Those start in a corner, where the law has so little mass that one cluster near it would outweigh all the others.
+    So they get the digital shift, among some, whose furthest point lies nearest on the normal scale.
+    """
     if dimensions == 1:
         return ((np.arange(count) + 0.5) / count)[None]
     power = math.ceil(math.log2(count))
-    return scipy.stats.qmc.Sobol(dimensions, scramble=False).random_base2(power).T + 0.5 / 2**power
+    cells = (scipy.stats.qmc.Sobol(dimensions, scramble=False).random_base2(power).T * 2**power).astype(int)
+    midpoints = (np.arange(2**power) + 0.5) / 2**power
+    squares = special.ndtri(midpoints) ** 2
+    shifts = np.random.default_rng(0).integers(2**power, size=(SHIFTS, dimensions, 1))
+    return midpoints[cells ^ min(shifts, key=lambda shift: squares[cells ^ shift].sum(axis=0).max())]
 
 
 def _interpolation(z: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
