@@ -18,6 +18,7 @@ from pmcheck.display.labels import for_terminal
 from pmcheck.errors import DataError, UnsupportedModelError
 from pmcheck.estimation.climbing import climb
 from pmcheck.estimation.diagnosis import Estimate
+from pmcheck.estimation.intervals import wald_intervals
 from pmcheck.estimation.newton import Optimum
 from pmcheck.estimation.starts import best_of_starts, mirrored
 from pmcheck.hierarchy.groupings import groupings
@@ -33,8 +34,6 @@ from pmcheck.kernels.native import SmoothMap
 from pmcheck.kernels.symmetric import scaled_inverse
 
 RandomSeed = int | np.random.Generator | np.random.SeedSequence | None
-ABSURD = 1e3
-"""An interval that is this many times as wide as the plain one gives way to that."""
 ESTIMATORS = {"ml": "maximum likelihood", "map": "marginal posterior mode", "reml": "REML"}
 
 
@@ -51,10 +50,6 @@ def _on_edge(optimum: Optimum, bounded: np.ndarray) -> tuple[int, ...]:
     if optimum.regular or optimum.hessian is None:
         return ()
     return tuple(np.flatnonzero(bounded & (np.abs(optimum.hessian.diagonal()) < policy.EDGE_CURVATURE)).tolist())
-
-
-def names_a_spread(name: str) -> bool:
-    return name.startswith(("var(", "re_sd")) or "_stds[" in name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -287,20 +282,7 @@ class Fitted:
         idle = {variables[j] for j in self.hierarchy.idle_parameters if self.estimator != "map"}
         values = np.where([node.variables <= idle for node in names.values()], np.nan, values)
         se[unknown | np.isnan(values)] = robust[unknown | np.isnan(values)] = np.nan
-        ends = np.array([values - z * se, values + z * se])
-        for row in np.flatnonzero(se > 0):  # moving θ, not the quantity itself, keeps the interval inside its range
-            move = z * covariance @ jacobian[row] / se[row]
-            curved = np.sort([view(theta - move)[row], view(theta + move)[row]])
-            monotone = len(view.outputs[row].variables) == 1
-            at_most_twice_as_wide = np.ptp(curved) < 4 * z * se[row]
-            if np.ptp(curved) > ABSURD * z * se[row] and values[row] > 0:  # the logarithm of a scale near zero
-                ends[0, row] = max(ends[0, row], 0)
-            elif monotone or (curved[0] < values[row] < curved[1] and at_most_twice_as_wide):
-                ends[:, row] = curved
-            elif is_correlation[row]:  # by Fisher's transformation
-                ends[:, row] = np.tanh(np.arctanh(values[row]) + np.array([-z, z]) * se[row] / (1 - values[row] ** 2))
-            elif ends[0, row] < 0 < values[row] and names_a_spread(list(names)[row]):
-                ends[:, row] = values[row] * np.exp(np.array([-z, z]) * se[row] / values[row])
+        ends = wald_intervals(view, list(names), theta, covariance, se, z, is_correlation)
         columns = {"estimate": values, "se": se, "sandwich_se": robust, "lower": ends[0], "upper": ends[1]}
         return pd.DataFrame(columns, index=list(names))
 

@@ -235,3 +235,11 @@ def test_the_average_over_draws_of_the_effects_is_the_mean_of_the_rates(n_draws)
     z = np.random.default_rng(0).normal(size=(n_draws, CLUSTERS, 2))
     rates = np.exp(INTERCEPT + 0.5 * (z[:, GROUP, 0] + z[:, GROUP, 1] * x))
     np.testing.assert_allclose(hierarchy.simulator.average(theta, z.reshape(n_draws, -1)), rates.mean(axis=0))
+
+
+@pytest.mark.parametrize("size", [None, (4, 3)])
+def test_student_responses_are_those_that_pytensor_draws_from_the_same_stream(size):
+    arguments = np.array([2.5, 4.0, 30.0]), np.array(1.0), np.array([2.0])
+    law = pt.random.t(*arguments, size=size)
+    (ours,) = Program([], [law])(rng=np.random.default_rng(0))
+    np.testing.assert_allclose(ours, law.owner.op.rng_fn(np.random.default_rng(0), *arguments, size), rtol=1e-14)

@@ -311,6 +311,19 @@ def three_effects(options):
         yield [name, sum("values" in record for record in found), *size_cells(found)]
 
 
+def mixtures(options):
+    yield ["model", "data sets", "without refits", "with refits"]
+    for name, (count, make) in groups.MIXTURES.items():
+        fit = cache(lambda make=make: pmcheck.fit(make(np.random.default_rng(0)), re_family="mixture", random_seed=0))
+        analyse = cache(lambda fit=fit: analyser(fit(), WARP))
+
+        def job(rng, fit=fit, analyse=analyse):
+            return analyse()(fit().simulate(rng), rng)
+
+        found = records(f"mixture-{make.__name__}", job, count, options)
+        yield [name, sum("values" in record for record in found), *size_cells(found)]
+
+
 def hard_cases(options):
     yield ["test and design", "data sets", "without refits", "with refits"]
     for name, (count, make) in corners.CASES.items():
@@ -326,7 +339,7 @@ TABLES = {
     table.__name__: table
     for table in (
         sizes, early_stops, confusion, thresholds, two_groups, papers_faults, mending, laws, other_harm, grouped_sizes,
-        grouped_confusion, few_items, as_written, three_effects, hard_cases,
+        grouped_confusion, few_items, as_written, three_effects, mixtures, hard_cases,
     )
 }  # fmt: skip
 OFF_THE_PAGE = {table.__name__: table for table in (sizes_by_cause, tuning)}
