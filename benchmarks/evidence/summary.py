@@ -32,7 +32,7 @@ def average(values):
 
 
 def report_sizes():
-    return rates("verdicts.md", "sizes", "grouped_sizes", "as_written") + rates("draws.md", "sizes")
+    return rates("verdicts.md", "sizes", "grouped_sizes", "as_written", "mixtures") + rates("draws.md", "sizes")
 
 
 def right_first():
