@@ -32,7 +32,8 @@ def average(values):
 
 
 def report_sizes():
-    return rates("verdicts.md", "sizes", "grouped_sizes", "as_written", "mixtures") + rates("draws.md", "sizes")
+    tables = "sizes", "grouped_sizes", "as_written", "three_effects", "mixtures"
+    return rates("verdicts.md", *tables) + rates("draws.md", "sizes")
 
 
 def right_first():
