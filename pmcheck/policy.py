@@ -67,8 +67,8 @@ MAX_CORRELATED_LEVELS = 3
 """A random slope on a factor with more levels gets one variance for all of them, in place of a covariance matrix."""
 POISSON_SERIAL_ODDS = 3.0
 """For Poisson counts the serial model is the negative binomial with one more parameter, which short clusters say little
-about. Its p-value is divided by this: by 2 since only a positive correlation is tried, and by the rest so that either
-of the two faults is taken for the other about equally often."""
+about. Its p-value is divided by this: by 2 since only a positive correlation is tried, and by the rest since it would
+else be taken for overdispersion more often still."""
 CLEAR_SERIAL_SCORE = 2.7
 """The 90% point of χ²₁. Where only the rows' order stands for time, a serial model needs this much of its own score."""
 TYPICAL_ROW_VARIANCE = 0.1

@@ -132,8 +132,8 @@ class Pool:
         return whitened / np.sqrt(self.unfitted * rest.clip(1 - policy.SIMULATED_LEVERAGE))[:, None]
 
     @functools.cached_property
-    def _picks(self) -> list[sparse.csr_array]:
-        """Their product has a row for each made-up data set.
+    def _picks(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+        """The clusters of each batch, the batches of each made-up data set, and as many of those as the data fill.
 
         Past 1000 clusters, more would only bring their sum closer to normal.
 
@@ -146,11 +146,17 @@ class Pool:
         deck = np.tile(sample.unit_of, math.ceil(CLUSTERS / sample.n_clusters))
         batches = np.column_stack([self.rng.permutation(deck) for _ in range(batch)])
         data_sets = self.rng.integers(len(deck), size=(DRAWS, round(size / batch)))
-        return [_adding(batches, len(sample)), _adding(data_sets, len(deck))]
+        own = data_sets[:, : max(1, round(self.n_clusters / batch))]
+        return _adding(batches, len(sample)), _adding(data_sets, len(deck)), _adding(own, len(deck))
 
-    def sums(self, residuals: np.ndarray) -> np.ndarray:
-        """Draws of √N times the mean, from the same data sets for every test. The residuals must be of size 1."""
-        batches, data_sets = self._picks
+    def sums(self, residuals: np.ndarray, thinned: bool = True) -> np.ndarray:
+        """Draws of √N times the mean, from the same data sets for every test. The residuals must be of size 1.
+
+        `thinned` tails allow for the estimate's move towards an outlying cluster. A few parameters cannot follow it in
+        the many directions of a Euclidean test.
+        """
+        batches, padded, own = self._picks
+        data_sets = padded if thinned else own
         centred = np.subtract(residuals, self.posterior.sample.mean(residuals), dtype=np.float32)  # twice as quick
         return (data_sets @ (batches @ centred)).astype(float)
 
@@ -332,7 +338,7 @@ def _reference(test: Test, indicators: np.ndarray, pool: Pool) -> Reference | Ex
             raise NotApplicable(test.degenerate)
         directions = np.matmul(residuals, vectors / np.sqrt(values), dtype=np.float32)
         directions /= pool.unfitted[:, None].astype(np.float32)
-        draws = pool.sums(directions) ** 2 @ values / k
+        draws = pool.sums(directions, thinned=False) ** 2 @ values / k
         return Reference(regression, [], draws, pool.n_clusters, values / k)
     spread = np.sqrt(pool.posterior.sample.mean(indicators**2))
     blocks = whitened_blocks(test, root_weight * residuals, spread, policy.RANK_TOLERANCE)

@@ -49,8 +49,9 @@ class _Moments(Directed):
         ]
         # Moments see groups only among many clusters. A handful show none, and make the waves' p-values too large.
         is_moderate = policy.ENOUGH_CLUSTERS <= fit.n_clusters <= policy.MOST_FOR_WAVES
-        self.has_waves = fit.hierarchy.clusters.view is not None or is_moderate
-        if self.has_waves and not (fit.hierarchy.is_gaussian and self.is_normal):  # they take each posterior as normal
+        # The waves take each posterior as normal. Under another family their error changes much from refit to refit.
+        self.has_waves = self.is_normal and (fit.hierarchy.clusters.view is not None or is_moderate)
+        if self.has_waves and not fit.hierarchy.is_gaussian:
             self.approximate = range(2 * len(self.places), 4 * len(self.places))
         for k, place in enumerate(self.places if self.has_waves else (), len(self.places)):
             groups.append(Group([2 * k, 2 * k + 1], None, names[place], place))

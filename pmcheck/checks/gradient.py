@@ -159,8 +159,9 @@ class GradientTest(Test):
             raise NotApplicable(str(error)) from None
         self.fixed_nodes = fit.re_family == "normal" and bool(fit.hierarchy.observed.all())
         self.ratios = Ratios(posterior, self.z)
-        # One cluster beside a far node of a joint t law outweighs all the others, and too few are simulated to show it.
-        self.needs_refits = len(self.z) > 1 and fit.re_family.partition("(")[0] == "t"
+        # Where the nodes lie far apart, one cluster beside a far one outweighs all the others, and too few are
+        # simulated to show it.
+        self.needs_refits = len(self.z) > (1 if fit.re_family.partition("(")[0] == "t" else 2)
         # Each refit's curve is kept at these nodes, about evenly spaced on the normal scale, for the envelope.
         spaced = special.ndtr(np.linspace(-4, 4, 61)) * count
         self.shown = np.unique(spaced.astype(int).clip(0, count - 1)) if len(self.z) == 1 else np.empty(0, dtype=int)

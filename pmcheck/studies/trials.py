@@ -29,7 +29,7 @@ from pmcheck.verdict.wider import Cache, Widener
 REPORT = "report"
 WARP = "warp"
 CHUNK = 20
-METHOD = 3
+METHOD = 4
 """Rises whenever the same responses would give other values. A record without it is of method 1."""
 Values = dict[str, dict[str, float]]
 """For each check, some of "statistic", "replicate", and p-values under the name of their calibration."""

@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import pmcheck
+from benchmarks.evidence.verdicts import groups
+from benchmarks.speed import likelihoods
 from pmcheck.calibration.extremes import Tail
 from pmcheck.calibration.pool import Pool, _reference
+from pmcheck.calibration.run import calibrate
+from pmcheck.causes.shape import Shape
 from pmcheck.checks import base
-from pmcheck.checks.gradient import unit_levels
+from pmcheck.checks.gradient import Gradient, unit_levels
 from pmcheck.integration.sample import Sample
 
 
@@ -61,3 +66,27 @@ def test_the_gradients_nodes_lie_no_further_out_than_so_many_draws_would(dimensi
     np.testing.assert_allclose(np.sort(levels), np.tile(unit_levels(1024, 1), (dimensions, 1)))
     assert (np.histogram2d(*levels[:2], 32, [(0, 1)] * 2)[0] == 1).all()
     assert stats.chi2.sf((special.ndtri(levels) ** 2).sum(axis=0).max(), dimensions) > 0.5 / 1024
+
+
+def test_a_euclidean_test_keeps_the_long_tail_of_so_few_clusters():
+    rng = np.random.default_rng(0)
+    residuals = rng.choice([-10.0, 0, 10], (16_000, 60), p=[0.005, 0.99, 0.005])
+    pool = pool_with(rng.normal(size=(16_000, 20)), rng)
+    excess = stats.kurtosis(residuals).mean()
+    assert stats.kurtosis(pool.sums(residuals, thinned=False)).mean() == pytest.approx(excess / 100, rel=0.15)
+    assert stats.kurtosis(pool.sums(residuals)).mean() == pytest.approx(excess / 440, rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pmcheck.BoundaryWarning")
+def test_refits_of_a_mixture_give_shape_the_null_distribution_that_simulated_clusters_give():
+    fit = pmcheck.fit(groups.toenail(None), re_family="mixture", random_seed=0)
+    outcome = calibrate(fit, [Shape()], 99, 0).outcomes["shape"]
+    assert np.mean(outcome.replicates[:, 0] > np.quantile(outcome.reference.draws, 0.95)) < 0.2
+
+
+@pytest.mark.slow
+def test_the_gradient_of_three_effects_gets_its_p_value_from_refits_alone():
+    fit = pmcheck.fit(likelihoods.curves("normal"))
+    assert np.isnan(calibrate(fit, [Gradient()], 0, 0).outcomes["gradient"].log_p)
+    assert 0 < calibrate(fit, [Gradient()], 19, 0).outcomes["gradient"].p_bootstrap <= 1
