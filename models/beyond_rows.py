@@ -3,6 +3,8 @@
 Each function draws a data set with NumPy alone, and returns the model that is correct for it.
 """
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -68,15 +70,23 @@ def dosing(rng, patients=40, visits=8):
     return model
 
 
-def seasons(rng, sites=40):
-    """A Bambi model with a curve over the days of the year, and a random intercept for each site."""
+def seasons(rng, sites=40, slopes=0.0):
+    """A Bambi model with a curve over the days of the year, and a random intercept for each site.
+
+    `slopes` gives each site its own slope on the rain, which the model lacks.
+    """
     import bambi
 
     site = np.repeat(np.arange(sites), rng.integers(4, 9, sites))
     data = pd.DataFrame({"site": site, "day": rng.integers(1, 366, len(site)), "rain": rng.gamma(2, 5, len(site))})
     effects = 2 * rng.normal(size=sites)
     data["y"] = 12 + 4 * np.sin(data.day / 50) - 0.1 * data.rain + effects[site] + 1.5 * rng.normal(size=len(site))
-    return bambi.Model("y ~ rain + hsgp(day, m=10, c=1.5, scale=False) + (1 | site)", data)
+    data["y"] += np.broadcast_to(slopes, sites)[site] * data.rain
+    model = bambi.Model("y ~ rain + hsgp(day, m=10, c=1.5, scale=False) + (1 | site)", data)
+    hsgp = pm.gp.HSGP  # Bambi 0.21 passes drop_first=False, which PyMC 6.5 does not take
+    with mock.patch.object(pm.gp, "HSGP", lambda *args, drop_first, **options: hsgp(*args, **options)):
+        model.build()
+    return model
 
 
 def quantile(rng, patients=60):

@@ -175,13 +175,10 @@ def test_a_smooth_term_alone_is_no_random_effect():
 
 
 @pytest.mark.slow
-def test_a_fault_beside_bambis_hsgp_is_found_and_its_gain_is_real(monkeypatch):
+def test_a_fault_beside_bambis_hsgp_is_found_and_its_gain_is_real():
     pytest.importorskip("bambi")
-    hsgp = pm.gp.HSGP  # Bambi 0.21 passes drop_first=False, which PyMC 6.5.1 no longer takes
-    monkeypatch.setattr(pm.gp, "HSGP", lambda *args, drop_first, **options: hsgp(*args, **options))
-    model = beyond_rows.seasons(np.random.default_rng(0))
-    model.data["y"] += 0.3 * np.random.default_rng(1).normal(size=40)[model.data.site] * model.data.rain
-    report = checked(pmcheck.fit(type(model)(model.formula.main, model.data)))
+    model = beyond_rows.seasons(np.random.default_rng(0), slopes=0.3 * np.random.default_rng(1).normal(size=40))
+    report = checked(pmcheck.fit(model))
     first = report.findings[0]
     assert (first.kind, first.covariate, first.grouping) == ("slope", "rain", "site")
     assert pmcheck.fit(first.to_model()).loglik - report.fit.loglik == pytest.approx(first.gain, abs=0.01)
