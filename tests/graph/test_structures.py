@@ -223,6 +223,17 @@ def test_a_kink_whose_hessian_is_flat_is_not_taken_for_an_infinite_estimate():
     assert (np.abs(fit.params[["a", "b"]] - [100, 0.8]) < 3 * errors[["a", "b"]]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(25, 29))
+def test_the_curvature_across_a_kink_does_not_depend_on_where_it_falls_between_nodes(number):
+    model = beyond_rows.quantile(np.random.default_rng([2307370415, number]))
+    fit = pmcheck.fit(model, estimator="ml")
+    # Half a standard error in any one parameter loses 1/8. The log-likelihood itself uses no differences.
+    steps = np.diag(0.5 / np.sqrt(np.linalg.inv(fit.covariance).diagonal()))
+    sides = np.array([[fit.likelihood.logliks(fit.theta + sign * step).sum() for step in steps] for sign in (1, -1)])
+    np.testing.assert_allclose(fit.loglik - sides.mean(axis=0), 1 / 8, rtol=0.1)
+
+
 def test_a_kinked_model_gets_a_verdict_but_no_test_that_needs_its_second_derivative():
     rng = np.random.default_rng(0)
     model = kinked(3 + rng.normal(size=N)[G] + 1.5 * rng.normal(size=N)[G] * X + rng.laplace(0, 0.5, len(G)))

@@ -27,8 +27,9 @@ RESOLUTIONS = {1: 1e-4, 2: 5e-3, 3: 2e-2}
 """The gain in log-likelihood below which each grid's own error decides where a climb goes."""
 MOVED = 0.25
 """The nodes stay put until the posterior has moved by this many standard deviations, so that climbs can settle."""
-WIDTH = 1.5
-"""Of a difference, in gaps between nodes."""
+WIDTHS = {1: 2.5, 2: 1.5, 3: 1.5}
+"""Of a difference, in gaps between nodes. A narrower one depends on where the kink falls between two nodes. With
+several effects the kink crosses the grid at a slant, which evens that out."""
 
 
 def even_rule(hierarchy: Hierarchy, nodes: int | None) -> Rule:
@@ -67,7 +68,8 @@ class AcrossKinks:
         self._move(channels, rule.with_nodes(COARSE[rule.dimensions]))
         moves = np.einsum("csr,rst->crt", channels.loading, self.roots[sample.unit])
         spreads = np.linalg.norm(moves, axis=2).mean(axis=1)
-        wanted = np.log2(WIDTH * 2 * EVEN_REACH[rule.dimensions] / (rule.nodes or 1) * spreads.clip(1e-100))
+        gap = 2 * EVEN_REACH[rule.dimensions] / (rule.nodes or 1)
+        wanted = np.log2(WIDTHS[rule.dimensions] * gap * spreads.clip(1e-100))
         self._log_widths = np.where(np.abs(wanted - self._log_widths) < 0.75, self._log_widths, np.round(wanted))
         return self.centres, self.roots, _differenced(hierarchy, tuple((2.0**self._log_widths).tolist()))
 
