@@ -60,6 +60,7 @@ def in_turns(*runs, rounds=5):
 
 
 def wall(*command, **environment):
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # or every import compiles its source, which users' do not
     start = time.perf_counter()
     subprocess.run(command, check=True, capture_output=True, cwd=ROOT, env=os.environ | environment)
     return time.perf_counter() - start
